@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public instances (data/) and sample files (inputs/), which is not committed."""
+    folder = Path(os.environ.get("SSMC_SHARED", Path(__file__).parents[2] / "shared"))
+    if not (folder / "data").is_dir():
+        pytest.skip("the public instances are absent: set SSMC_SHARED to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_compile_cache(tmp_path_factory):
+    """Keeps the solver's compiled programs out of the user's own cache."""
+    os.environ["SSMC_CACHE_DIR"] = str(tmp_path_factory.mktemp("compiled"))
