@@ -1,0 +1,25 @@
+"""Optimisation problems over bit strings, with exact objectives. NumPy only.
+
+>>> problem = qubo({("a", "a"): -1, ("b", "b"): -2, ("a", "b"): 4})
+>>> problem.objective([0, 1]), problem.label([0, 1])
+(-2, {'a': 0, 'b': 1})
+"""
+
+from ssmc_jax.problems.clauses import MaxSatProblem
+from ssmc_jax.problems.constructors import Problem, as_problem, ising, maxcut, maxsat, qubo
+from ssmc_jax.problems.objectives import ExactDecimal, format_objective
+from ssmc_jax.problems.quadratic import IsingForm, QuadraticProblem
+
+__all__ = [
+    "ExactDecimal",
+    "IsingForm",
+    "MaxSatProblem",
+    "Problem",
+    "QuadraticProblem",
+    "as_problem",
+    "format_objective",
+    "ising",
+    "maxcut",
+    "maxsat",
+    "qubo",
+]

@@ -1,0 +1,107 @@
+"""Weighted partial MaxSAT: satisfy every hard clause and falsify the least soft weight."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ssmc_jax.problems.assignments import as_bits, labelled, read_only
+from ssmc_jax.problems.weights import Weights
+
+_CLAUSES_PER_BLOCK = 1 << 14  # sorted in cache, so that time stays linear
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MaxSatProblem:
+    """Clauses in flat arrays, made by `maxsat` or `read`.
+
+    Clause `c` is `literals[starts[c]:starts[c + 1]]`, signed and numbered from 1 as in DIMACS.
+    No clause names a variable twice; a clause may be empty.
+    """
+
+    variables: int
+    literals: np.ndarray
+    starts: np.ndarray
+    hard: np.ndarray
+    _weights: Weights
+
+    sense: ClassVar[Literal["min", "max"]] = "min"
+    labels: ClassVar[tuple[Any, ...] | None] = None
+
+    @cached_property
+    def float_weights(self) -> np.ndarray:
+        """Each clause's weight, rounded for the search; 0 for a hard clause."""
+        return read_only(self._weights.floats())
+
+    def objective(self, assignment: ArrayLike) -> float:
+        """The exact weight of the falsified soft clauses: an int if all weights are whole."""
+        return self._weights.total(self.falsified(assignment))
+
+    def is_feasible(self, assignment: ArrayLike) -> bool:
+        """Whether every hard clause is satisfied."""
+        bits = as_bits(assignment, self.variables)
+        return not (self.hard.any() and (self.falsified(bits) & self.hard).any())
+
+    def falsified(self, assignment: ArrayLike) -> np.ndarray:
+        """For each clause, whether none of its literals is true."""
+        bits = as_bits(assignment, self.variables)
+        truth = np.concatenate([[False], bits, ~bits[::-1]])  # a literal is its own index
+        true_before = np.zeros(len(self.literals) + 1, np.uint32)
+        np.cumsum(truth.take(self.literals), dtype=np.uint32, out=true_before[1:])
+        at_starts = true_before.take(self.starts)
+        return at_starts[1:] == at_starts[:-1]
+
+    def label(self, assignment: ArrayLike) -> dict[Any, int]:
+        """The assignment as `{variable: 0 or 1}`, with variables numbered from 1."""
+        return labelled(as_bits(assignment, self.variables).view(np.int8), self.labels, 1)
+
+    def __repr__(self) -> str:
+        return (
+            f"MaxSatProblem(variables={self.variables}, clauses={len(self.hard)}, "
+            f"hard={np.count_nonzero(self.hard)})"
+        )
+
+
+def from_clauses(
+    variables: int, literals: np.ndarray, lengths: np.ndarray, hard: np.ndarray, weights: Weights
+) -> MaxSatProblem:
+    """A problem from checked arrays, without repeated literals and tautologies."""
+    starts = _offsets(lengths)
+    needed = np.ones(len(literals), bool)
+    tautology = np.zeros(len(lengths), bool)
+    for first in range(0, len(lengths), _CLAUSES_PER_BLOCK):
+        clauses = slice(first, first + _CLAUSES_PER_BLOCK)
+        span = slice(starts[first], starts[min(clauses.stop, len(lengths))])
+        _mark_redundant(literals[span], lengths[clauses], needed[span], tautology[clauses])
+    if not needed.all():
+        starts = _offsets(np.diff(_offsets(needed)[starts])[~tautology])
+        literals, hard, weights = literals[needed], hard[~tautology], weights[~tautology]
+    if hard.any():
+        weights = weights.times(~hard)
+    arrays = map(read_only, (literals.astype(np.int32, copy=False), starts, hard))
+    literals, starts, hard = arrays
+    return MaxSatProblem(int(variables), literals, starts, hard, weights.trimmed())
+
+
+def _offsets(lengths: np.ndarray) -> np.ndarray:
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def _mark_redundant(
+    literals: np.ndarray, lengths: np.ndarray, needed: np.ndarray, tautology: np.ndarray
+) -> None:
+    """Clears `needed` for repeats and for all literals of a tautology, and sets `tautology`."""
+    clause = np.repeat(np.arange(len(lengths)), lengths)
+    keys = clause << 32 | np.abs(literals)
+    ordered = np.sort(keys)
+    repeats = np.flatnonzero(ordered[1:] == ordered[:-1])
+    if repeats.size:
+        order = np.argsort(keys, kind="stable")
+        earlier, later = order[repeats], order[repeats + 1]
+        tautology[clause[later[literals[earlier] != literals[later]]]] = True
+        needed[later] = False
+        needed[tautology[clause]] = False

@@ -1,0 +1,267 @@
+"""Problems from Python's own objects: lists, dicts, matrices, graphs and PySAT formulas."""
+
+import operator
+import os
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssmc_jax.errors import InputError
+from ssmc_jax.problems import limits
+from ssmc_jax.problems.clauses import MaxSatProblem, from_clauses
+from ssmc_jax.problems.labels import sorted_labels
+from ssmc_jax.problems.quadratic import Kind, QuadraticProblem, Terms, from_terms
+from ssmc_jax.problems.weights import BINARY_BASE, Weights, concatenate, from_integers, from_numbers
+
+Problem = MaxSatProblem | QuadraticProblem
+
+
+class _Entries(NamedTuple):
+    """Terms over the variables 0, 1, …, and their labels if they have any."""
+
+    variables: int
+    terms: Terms
+    labels: tuple[Any, ...] | None = None
+
+
+def as_problem(thing: Any) -> Problem:
+    """The problem that an object usually stands for.
+
+    A list of clauses or a PySAT formula is MaxSAT, a matrix or a dict of pairs is a QUBO, a
+    NetworkX graph is Max-Cut, and a dimod model is a QUBO or an Ising model by its variable type.
+    """
+    if isinstance(thing, Problem):
+        return thing
+    if isinstance(thing, str | bytes | os.PathLike):
+        raise InputError("a file name is not a problem: pass ssmc_jax.read(name)")
+    if getattr(thing, "atmosts", None) or getattr(thing, "atms", None):
+        raise InputError("cardinality constraints are not clauses: encode them with pysat.card")
+    if _has(thing, "hard", "soft", "wght", "nv"):
+        return maxsat(thing.soft, thing.wght, thing.hard, variables=thing.nv)
+    if _has(thing, "clauses", "nv"):
+        return maxsat(thing.clauses, variables=thing.nv)
+    if _has(thing, "linear", "quadratic", "offset", "vartype") and not callable(thing.vartype):
+        if thing.vartype.name == "SPIN":
+            return ising(thing.linear, thing.quadratic, thing.offset)
+        diagonal = {(label, label): bias for label, bias in thing.linear.items()}
+        return qubo({**diagonal, **thing.quadratic}, thing.offset)
+    if _has(thing, "nodes", "edges"):
+        return maxcut(thing)
+    if isinstance(thing, Mapping) or _has(thing, "shape"):
+        return qubo(thing)
+    if isinstance(thing, Iterable):
+        return maxsat(thing)
+    raise InputError(
+        f"cannot make a problem of a {type(thing).__name__}: pass clauses, a matrix, "
+        "a dict of pairs, a graph or a PySAT formula"
+    )
+
+
+def maxsat(
+    clauses: Iterable[Iterable[int]],
+    weights: Iterable[Any] | None = None,
+    hard: Iterable[Iterable[int]] = (),
+    *,
+    variables: int = 0,
+) -> MaxSatProblem:
+    """Minimise the weight of the falsified `clauses` while all the `hard` clauses hold.
+
+    A clause lists DIMACS literals: 3 is variable 3 and -3 its negation. Weights default to 1.
+    `variables` matters only if it exceeds the highest variable named.
+    """
+    soft_rows, hard_rows = _clause_rows(clauses), _clause_rows(hard)
+    rows = soft_rows + hard_rows
+    try:
+        literals = np.fromiter(map(operator.index, chain.from_iterable(rows)), np.int64)
+    except TypeError as error:
+        raise InputError(
+            f"a literal must be an integer ({error}); for a matrix, use problems.qubo"
+        ) from None
+    except OverflowError:
+        raise InputError(f"a literal is past the limit of {limits.VARIABLES:,} variables") from None
+    if not literals.all():
+        raise InputError(
+            "0 is not a literal: number variables from 1 and leave out DIMACS's closing 0; "
+            "for a matrix, use problems.qubo"
+        )
+    variables = max(variables, int(literals.max(initial=0)), -int(literals.min(initial=0)))
+    limits.check_size(variables, len(rows))
+    exact = from_numbers(np.ones(len(soft_rows), int) if weights is None else _vector(weights))
+    if len(exact) != len(soft_rows):
+        raise InputError(f"there are {len(soft_rows)} soft clauses but {len(exact)} weights")
+    if (negative := np.flatnonzero(exact.signs() < 0)).size:
+        raise InputError(f"weights[{negative[0]}] is negative: a clause's weight is 0 or more")
+    return from_clauses(
+        variables,
+        literals,
+        np.fromiter(map(len, rows), np.int64),
+        np.arange(len(rows)) >= len(soft_rows),
+        concatenate([exact, from_integers(np.zeros(len(hard_rows), int))]),
+    )
+
+
+def qubo(matrix_or_dict: Any, offset: Any = 0) -> QuadraticProblem:
+    """Minimise `offset + x'Qx` over bits. `Q` is a matrix or `{(label, label): weight}`.
+
+    Every entry counts once, so `Q[i, j]` and `Q[j, i]` add.
+    """
+    if isinstance(matrix_or_dict, Mapping):
+        return _energy("qubo", _dict_entries(matrix_or_dict), offset)
+    return _energy("qubo", _matrix_entries(matrix_or_dict), offset)
+
+
+def ising(fields: Any, couplings: Any, offset: Any = 0) -> QuadraticProblem:
+    """Minimise `offset + h's + s'Js` over spins -1 and +1.
+
+    `fields` is a vector, `{label: h}` or None; `couplings` is a matrix, `{(label, label): J}` or
+    None. Every entry counts once, so `J[i, j]` and `J[j, i]` add.
+    """
+    if isinstance(fields, Mapping):
+        names, strengths = list(fields), from_numbers(fields.values())
+    else:
+        strengths = from_numbers(() if fields is None else _vector(fields))
+        names = list(range(len(strengths)))
+    if couplings is None or isinstance(couplings, Mapping):
+        variables, terms, labels = _dict_entries(couplings or {}, names)
+    else:
+        variables, terms, labels = _matrix_entries(couplings)
+        if names and not isinstance(fields, Mapping) and len(names) != variables:
+            raise InputError(f"there are {len(names)} fields but couplings for {variables} spins")
+    index = {label: place for place, label in enumerate(labels or range(variables))}
+    if unknown := [name for name in names if name not in index]:
+        raise InputError(f"the field {unknown[0]!r} names no row of the matrix of couplings")
+    places = np.array([index[name] for name in names], np.int64)
+    terms = _with_constant_factor(terms, variables, places, strengths)
+    return _energy("ising", _Entries(variables, terms, labels), offset)
+
+
+def maxcut(graph_or_matrix_or_edges: Any) -> QuadraticProblem:
+    """Maximise the weight of the edges between two sides.
+
+    Takes a NetworkX graph (attribute "weight", else 1), a symmetric or triangular adjacency
+    matrix, `{(u, v): weight}`, or edges `(u, v)` and `(u, v, weight)`. Parallel edges add.
+    """
+    graph = graph_or_matrix_or_edges
+    if _has(graph, "nodes", "edges"):
+        entries = _edge_entries(graph.edges(data="weight", default=1), graph.nodes)
+    elif _has(graph, "shape") or _is_nested_adjacency(graph):
+        entries = _adjacency_entries(graph)
+    elif isinstance(graph, Mapping) and not any(isinstance(w, Mapping) for w in graph.values()):
+        entries = _dict_entries(graph)
+    else:
+        entries = _edge_entries(graph)
+    return from_terms("maxcut", "max", entries.variables, entries.terms, labels=entries.labels)
+
+
+def _has(thing: Any, *attributes: str) -> bool:
+    return all(hasattr(thing, attribute) for attribute in attributes)
+
+
+def _clause_rows(clauses: Iterable[Iterable[int]]) -> list[Any]:
+    try:
+        return [row if isinstance(row, list | tuple) else list(row) for row in clauses]
+    except TypeError:
+        raise InputError("clauses are lists of literals, such as [[1, -2], [2, 3]]") from None
+
+
+def _vector(numbers: Any) -> Iterable[Any]:
+    if _has(numbers, "shape"):
+        numbers = np.asarray(numbers)
+        if numbers.ndim != 1:
+            raise InputError(f"expected a vector of numbers, not shape {numbers.shape}")
+    if not isinstance(numbers, Iterable):
+        raise InputError(f"expected a vector of numbers, not {numbers!r:.40}")
+    return numbers
+
+
+def _energy(kind: Kind, entries: _Entries, offset: Any) -> QuadraticProblem:
+    variables, terms, labels = entries
+    terms = _with_constant_factor(terms, variables, np.array([variables]), from_numbers([offset]))
+    return from_terms(kind, "min", variables, terms, labels=labels)
+
+
+def _with_constant_factor(terms: Terms, variables: int, places: np.ndarray, more: Weights) -> Terms:
+    return Terms(
+        np.concatenate([terms.first, places]),
+        np.concatenate([terms.second, np.full(len(places), variables)]),
+        concatenate([terms.weights, more]),
+    )
+
+
+def _dict_entries(pairs: Mapping[Any, Any], nodes: Iterable[Any] = ()) -> _Entries:
+    for key in pairs:
+        if not isinstance(key, tuple | frozenset) or len(key) != 2:
+            raise InputError(f"the key {key!r:.40} is not a pair of labels, such as ('a', 'b')")
+    return _labelled_entries(list(pairs), pairs.values(), nodes)
+
+
+def _edge_entries(edges: Iterable[Any], nodes: Iterable[Any] = ()) -> _Entries:
+    try:
+        rows = [tuple(edge) for edge in edges]
+    except TypeError:
+        raise InputError("expected a graph, a matrix or edges such as [(0, 1), (1, 2)]") from None
+    for row in rows:
+        if len(row) not in (2, 3):
+            raise InputError(f"an edge is (u, v) or (u, v, weight), not {row!r:.40}")
+    extras = (row[2] if len(row) == 3 else 1 for row in rows)
+    weights = (extra.get("weight", 1) if isinstance(extra, dict) else extra for extra in extras)
+    return _labelled_entries([row[:2] for row in rows], weights, nodes)
+
+
+def _labelled_entries(pairs: list[Any], weights: Iterable[Any], nodes: Iterable[Any]) -> _Entries:
+    labels = sorted_labels(chain(nodes, chain.from_iterable(pairs)))
+    index = {label: place for place, label in enumerate(labels)}
+    ends = np.fromiter(map(index.__getitem__, chain.from_iterable(pairs)), np.int64)
+    return _Entries(len(labels), Terms(ends[::2], ends[1::2], from_numbers(weights)), labels)
+
+
+def _matrix_entries(matrix: Any) -> _Entries:
+    labels = None
+    if _has(matrix, "columns", "index", "loc"):  # a pandas frame names its variables
+        labels = sorted_labels(matrix.index)
+        if set(labels) != set(matrix.columns) or matrix.shape != (len(labels), len(labels)):
+            raise InputError("a frame needs the same labels, once each, on rows and on columns")
+        matrix = matrix.loc[list(labels), list(labels)]
+    if not _has(matrix, "tocoo"):
+        # As objects, large integers in nested lists are not rounded to floats.
+        matrix = np.asarray(matrix, None if _has(matrix, "shape") else object)
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(
+            f"the matrix must be square, not of shape {matrix.shape}; "
+            "pass clauses or edges as a list, with .tolist()"
+        )
+    limits.check_size(matrix.shape[0], 0)
+    if _has(matrix, "tocoo"):
+        sparse = matrix.tocoo()
+        rows, columns, values = sparse.row, sparse.col, sparse.data
+    else:
+        rows, columns = np.nonzero(matrix != 0)
+        values = matrix[rows, columns]
+    limits.check_size(0, len(rows))
+    return _Entries(matrix.shape[0], Terms(rows, columns, from_numbers(values)), labels)
+
+
+def _is_nested_adjacency(rows: Any) -> bool:
+    """Whether a list of lists is a matrix. With 2 or 3 rows it may be edges instead."""
+    if not isinstance(rows, list) or not rows:
+        return False
+    if not all(isinstance(row, list) and len(row) == len(rows) for row in rows):
+        return False
+    return len(rows) not in (2, 3) or all(row[place] == 0 for place, row in enumerate(rows))
+
+
+def _adjacency_entries(matrix: Any) -> _Entries:
+    variables, (rows, columns, weights), labels = entries = _matrix_entries(matrix)
+    upper, lower = rows < columns, rows > columns
+    used = weights.signs() != 0
+    if not (upper & used).any() or not (lower & used).any():
+        return entries
+    skew = Terms(rows, columns, weights.times(np.where(upper, 1, -1)))
+    difference = from_terms("maxcut", "max", variables, skew).ising().couplings
+    # Matrices computed in floats are often symmetric only up to rounding.
+    rounding = 1e-12 * np.abs(weights.floats()).max() if weights.base == BINARY_BASE else 0
+    if (np.abs(difference) > rounding).any():
+        raise InputError("an adjacency matrix must be symmetric or triangular; try A + A.T")
+    return _Entries(variables, Terms(rows[upper], columns[upper], weights[upper]), labels)

@@ -1,0 +1,133 @@
+"""Max-Cut, QUBO and Ising problems: a weighted sum over pairs of variables."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ssmc_jax.problems.assignments import as_bits, labelled, read_only
+from ssmc_jax.problems.weights import Weights
+
+Kind = Literal["maxcut", "qubo", "ising"]
+Sense = Literal["min", "max"]
+
+
+class IsingForm(NamedTuple):
+    """The energy `offset + sum(couplings * s[first] * s[second]) + fields @ s`, with `s = 2x - 1`.
+
+    Endpoints count from 0, `first < second`, each pair occurs once and no coupling is zero.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    couplings: np.ndarray
+    fields: np.ndarray
+    offset: float
+
+
+class Terms(NamedTuple):
+    """Exact terms. Index `variables` stands for the constant 1: linear terms and the offset."""
+
+    first: np.ndarray
+    second: np.ndarray
+    weights: Weights
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QuadraticProblem:
+    """A cut weight or an energy, made by `maxcut`, `qubo`, `ising` or `read`."""
+
+    kind: Kind
+    sense: Sense
+    variables: int
+    labels: tuple[Any, ...] | None
+    _terms: Terms
+    _numbered_from: int
+
+    def objective(self, assignment: ArrayLike) -> float:
+        """The exact cut weight or energy: an int if all weights are whole."""
+        values = np.concatenate([self._values(assignment), np.ones(1, np.int8)])
+        first, second = values.take(self._terms.first), values.take(self._terms.second)
+        return self._terms.weights.total(
+            first ^ second if self.kind == "maxcut" else first * second
+        )
+
+    def is_feasible(self, assignment: ArrayLike) -> bool:
+        """True for every assignment of the right length: there are no constraints."""
+        as_bits(assignment, self.variables)
+        return True
+
+    def label(self, assignment: ArrayLike) -> dict[Any, int]:
+        """The assignment under the user's labels or numbering: 0 or 1, and -1 or +1 for Ising."""
+        return labelled(self._values(assignment), self.labels, self._numbered_from)
+
+    def ising(self) -> IsingForm:
+        """The energy to minimise, in floats: the objective, negated if the sense is "max"."""
+        return self._ising
+
+    @cached_property
+    def _ising(self) -> IsingForm:
+        first, second, exact = self._terms
+        weights = exact.floats() * (1 if self.sense == "min" else -1)
+        constant = first == self.variables
+        linear = (second == self.variables) & ~constant
+        pair = (second < self.variables) & (weights != 0)
+        offset = weights[constant].sum()
+        fields = np.zeros(self.variables)
+        fields[first[linear]] = weights[linear]
+        first, second, couplings = first[pair], second[pair], weights[pair]
+        if self.kind == "maxcut":  # an edge is cut when (1 - s t) / 2 is 1
+            couplings /= -2
+            offset -= couplings.sum()
+        elif self.kind == "qubo":  # x = (1 + s) / 2
+            couplings /= 4
+            fields /= 2
+            offset += couplings.sum() + fields.sum()
+            fields += np.bincount(first, couplings, self.variables)
+            fields += np.bincount(second, couplings, self.variables)
+        first, second, couplings, fields = map(read_only, (first, second, couplings, fields))
+        return IsingForm(first, second, couplings, fields, float(offset))
+
+    def _values(self, assignment: ArrayLike) -> np.ndarray:
+        bits = as_bits(assignment, self.variables).view(np.int8)
+        return 2 * bits - 1 if self.kind == "ising" else bits
+
+    def __repr__(self) -> str:
+        return (
+            f"QuadraticProblem(kind={self.kind!r}, sense={self.sense!r}, "
+            f"variables={self.variables}, terms={len(self._terms.first)})"
+        )
+
+
+def from_terms(
+    kind: Kind,
+    sense: Sense,
+    variables: int,
+    terms: Terms,
+    *,
+    labels: tuple[Any, ...] | None = None,
+    numbered_from: int = 0,
+) -> QuadraticProblem:
+    """A problem from checked terms in any order: sorted, with each pair's weights added."""
+    first = np.minimum(terms.first, terms.second).astype(np.int64)
+    second = np.maximum(terms.first, terms.second).astype(np.int64)
+    weights, square = terms.weights, first == second
+    if kind == "maxcut":
+        weights = weights.times(~square)  # a loop is never cut
+    else:
+        second[square] = variables  # x x = x
+        if kind == "ising":
+            first[square] = variables  # s s = 1
+    keys = first << 32 | second
+    if (keys[1:] <= keys[:-1]).any():
+        order = np.argsort(keys)
+        keys = keys[order]
+        starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        keys, weights = keys[starts], weights[order].sum_runs(starts)
+    used = weights.signs() != 0
+    if not used.all():
+        keys, weights = keys[used], weights[used]
+    merged = Terms((keys >> 32).astype(np.int32), keys.astype(np.int32), weights.trimmed())
+    return QuadraticProblem(kind, sense, int(variables), labels, merged, numbered_from)
