@@ -11,10 +11,18 @@ __version__ = "0.1.0"
 # Each public name, and the module that holds it. A name that maps to itself is a submodule.
 _EXPORTS = {
     "InputError": "errors",
+    "InputWarning": "errors",
+    "problems": "problems",
+    "read": "formats",
+    "write": "formats",
 }
 
 if TYPE_CHECKING:
+    from ssmc_jax import problems as problems
     from ssmc_jax.errors import InputError as InputError
+    from ssmc_jax.errors import InputWarning as InputWarning
+    from ssmc_jax.formats import read as read
+    from ssmc_jax.formats import write as write
 
 __all__ = sorted(_EXPORTS)
 

@@ -28,7 +28,7 @@ _LIMBS_IN_FLOAT_RANGE = 30
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """Weight `i` is the sum over `k` of `limbs[k, i] * base ** (lowest + k)`, with `lowest <= 0`."""
+    """Weight `i` is the sum over `k` of `limbs[k, i] * base ** (lowest + k)`; `lowest <= 0`."""
 
     limbs: np.ndarray
     lowest: int = 0
@@ -41,7 +41,7 @@ class Weights:
         return replace(self, limbs=np.ascontiguousarray(self.limbs[:, selection]))
 
     def times(self, factors: np.ndarray | int) -> "Weights":
-        """Each weight multiplied by an integer between -2 and 2."""
+        """Each weight multiplied by a small integer."""
         return replace(self, limbs=self.limbs * factors)
 
     def sum_runs(self, starts: np.ndarray) -> "Weights":
@@ -86,7 +86,7 @@ class Weights:
         return Weights(self.limbs[skipped : used[-1] + 1], self.lowest + skipped, self.base)
 
     def _leading_sum(self) -> np.ndarray:
-        # From the top down, limbs that cancel do so while the sum is still small enough to be exact.
+        # From the top down, limbs that cancel do so while the sum is small enough to be exact.
         result = self.limbs[-1].astype(np.float64)
         for limb in self.limbs[-2::-1]:
             result *= self.base

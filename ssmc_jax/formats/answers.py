@@ -1,0 +1,95 @@
+"""Reads an assignment back from a solver's output."""
+
+import json
+import re
+
+import numpy as np
+
+from ssmc_jax.errors import InputError
+from ssmc_jax.formats.names import File, display_name, located, quoted
+from ssmc_jax.formats.stream import line_blocks
+from ssmc_jax.formats.text import in_ascii
+
+_BYTES_PER_LITERAL = 12
+_TO_SPACES = bytes.maketrans(b'\x1a\x1f,;"[]', b" " * 7)
+_LITERAL = re.compile(rb"[-+]?\d{1,18}")
+
+_Field = tuple[int | None, bytes]  # its line, and its text
+
+
+def read_assignment(source: File, variables: int) -> np.ndarray:
+    """An array of 0 and 1, variable 1 first, from a path, "-" or an open file.
+
+    The file is the output of `ssmc solve` in any mode, another solver's `v` lines (bits or signed
+    literals), or bare bits. Of several answers, the last one counts.
+    """
+    name = display_name(source)
+    blocks = line_blocks(source, name, _BYTES_PER_LITERAL * variables)
+    content = b"".join(in_ascii(block) for _, block in blocks)
+    fields = _json_fields(content, name) if content.lstrip()[:1] == b"{" else _line_fields(content)
+    if fields is None:
+        if variables == 0 and not content.strip():
+            return np.zeros(0, np.int8)
+        cause = "there is no assignment: expected 'v' lines, 'assignment 0110…', JSON or bare bits"
+        raise InputError(located(name, None, cause))
+    if len(fields) > 1 and all(len(text) == variables > 2 for _, text in fields):
+        fields = fields[-1:]
+    bits = b"".join(text for _, text in fields)
+    if bits.strip(b"01") or (variables == 1 and [text for _, text in fields] == [b"1", b"0"]):
+        return _from_literals(fields, variables, name)
+    if len(bits) != variables:
+        cause = f"the assignment has {len(bits)} values, but the problem has {variables} variables"
+        raise InputError(located(name, fields[0][0] if fields else None, cause))
+    return np.frombuffer(bits, np.int8) - np.int8(ord("0"))
+
+
+def _json_fields(content: bytes, name: str) -> list[_Field] | None:
+    try:
+        assignment = json.loads(content.decode(errors="replace"), parse_int=str).get("assignment")
+    except json.JSONDecodeError as error:
+        raise InputError(located(name, error.lineno, f"broken JSON: {error.msg}")) from None
+    except RecursionError:
+        raise InputError(located(name, None, "the JSON is nested too deeply")) from None
+    if assignment is None:
+        return None
+    items = assignment if isinstance(assignment, list) else [assignment]
+    texts = (str(int(item) if isinstance(item, bool) else item) for item in items)
+    return [(None, field) for text in texts for field in text.encode(errors="replace").split()]
+
+
+def _line_fields(content: bytes) -> list[_Field] | None:
+    marked: list[_Field] | None = None
+    bare: list[_Field] = []
+    only_bare = new_answer = True
+    for number, line in enumerate(content.translate(_TO_SPACES).lower().split(b"\n"), 1):
+        words = line.split()
+        if not words or words[0].startswith((b"c", b"#")):
+            continue
+        keyword = words[0].rstrip(b":")
+        if keyword in (b"v", b"assignment"):
+            if marked is None or new_answer or keyword == b"assignment":
+                marked = []
+            marked += [(number, word) for word in words[1:]]
+        elif keyword.lstrip(b"+-")[:1].isdigit():
+            bare += [(number, word) for word in words]
+        elif keyword != b"sat":  # MiniSat's result file has this word above its literals
+            only_bare = False
+        new_answer = keyword in (b"o", b"s")
+    return marked if marked is not None or not (bare and only_bare) else bare
+
+
+def _from_literals(fields: list[_Field], variables: int, name: str) -> np.ndarray:
+    values = np.full(variables + 1, -1, np.int8)
+    for line, text in fields:
+        if not _LITERAL.fullmatch(text):
+            raise InputError(located(name, line, f"{quoted(text)} is neither bits nor a literal"))
+        variable, value = abs(int(text)), int(text) > 0
+        if variable > variables:
+            cause = f"{quoted(text)} is neither bits nor one of the {variables} variables"
+            raise InputError(located(name, line, cause))
+        if values[variable] == (not value):
+            raise InputError(located(name, line, f"variable {variable} is both true and false"))
+        values[variable] = value
+    if (missing := np.flatnonzero(values[1:] < 0)).size:
+        raise InputError(located(name, None, f"variable {missing[0] + 1} has no value"))
+    return values[1:]

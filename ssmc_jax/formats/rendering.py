@@ -1,0 +1,134 @@
+"""A problem as the lines of each format. Whatever a format cannot hold is refused at once."""
+
+import decimal
+import warnings
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
+from itertools import chain, pairwise
+
+import numpy as np
+
+from ssmc_jax.errors import InputError, InputWarning
+from ssmc_jax.problems import MaxSatProblem, Problem, QuadraticProblem, format_objective, limits
+from ssmc_jax.problems.quadratic import Terms, from_terms
+from ssmc_jax.problems.weights import Weights, concatenate
+
+_CLAUSE_FORMATS = ("cnf", "wcnf", "wcnf-legacy")
+_ROWS_PER_PASS = 2**14
+_EXACT = decimal.Context(prec=2 * (limits.WEIGHT_DIGITS + limits.WEIGHT_PLACES))
+
+
+def natural_format(problem: Problem) -> str:
+    """The simplest format that holds the problem."""
+    if isinstance(problem, MaxSatProblem):
+        return "cnf" if _is_unweighted(problem) else "wcnf"
+    if problem.kind == "maxcut":
+        return "gset"
+    return "qubo" if problem.sense == "min" else "mqlib"
+
+
+def render(problem: Problem, format: str) -> Iterable[str]:
+    if isinstance(problem, MaxSatProblem):
+        if format in _CLAUSE_FORMATS and (format != "cnf" or _is_unweighted(problem)):
+            return _dimacs(problem, format)
+    elif format == "gset" and problem.kind == "maxcut":
+        header = f"{problem.variables} {len(problem._terms.first)}\n"
+        return chain([header], _triplets(problem._terms, 1))
+    elif format in ("qubo", "mqlib", "orlib"):
+        return _qubo(problem, format)
+    raise InputError(f"the format {format} cannot hold {problem!r}: use {natural_format(problem)}")
+
+
+def _is_unweighted(problem: MaxSatProblem) -> bool:
+    weights = problem._weights
+    return weights.lowest == 0 and len(weights.limbs) == 1 and bool((weights.limbs == 1).all())
+
+
+def _spelled(weights: Weights) -> list[str]:
+    values = weights.values()
+    return [str(x) if type(x) is int else format_objective(x).removesuffix(".0") for x in values]
+
+
+def _dimacs(problem: MaxSatProblem, format: str) -> Iterator[str]:
+    variables, clauses, hard_mark = problem.variables, len(problem.hard), "h"
+    if format == "cnf":
+        yield f"p cnf {variables} {clauses}\n"
+    elif format == "wcnf-legacy":
+        total = problem._weights.total(~problem.hard)
+        # The second term covers floats, whose shortest spelling may lie just above their sum.
+        top = int(total) + 1 + (0 if isinstance(total, int) else int(total * 2**-50))
+        hard_mark = str(top)
+        yield f"p wcnf {variables} {clauses} {top}\n"
+    else:
+        yield f"c {variables} variables, {clauses} clauses\n"
+        if np.abs(problem.literals).max(initial=0) < variables:
+            # With no header, only a tautology can keep a last variable that no clause names.
+            yield f"h {variables} -{variables} 0\n"
+    for first in range(0, clauses, _ROWS_PER_PASS):
+        some = slice(first, first + _ROWS_PER_PASS)
+        starts = problem.starts[first : some.stop + 1]
+        words = [f"{literal} " for literal in problem.literals[starts[0] : starts[-1]].tolist()]
+        spans = pairwise((starts - starts[0]).tolist())
+        lines = ["".join(words[start:end]) + "0\n" for start, end in spans]
+        if format != "cnf":
+            rows = zip(problem.hard[some], _spelled(problem._weights[some]), lines, strict=True)
+            lines = [f"{hard_mark if hard else weight} {line}" for hard, weight, line in rows]
+        yield "".join(lines)
+
+
+def _qubo(problem: QuadraticProblem, format: str) -> Iterable[str]:
+    variables, negated = problem.variables, (problem.sense == "min") != (format == "qubo")
+    first, second, weights = _over_bits(problem)
+    weights = weights.times(-1 if negated else 1)
+    second = np.where(second == variables, first, second)
+    nodes = np.flatnonzero((first == second) & (first < variables))
+    couplers = np.flatnonzero(first != second)
+    order = np.concatenate([nodes, couplers])
+    terms = Terms(first[order], second[order], weights[order])
+
+    offset = weights.total(first == variables)
+    if negated or offset:
+        shift = f" {'-' if offset > 0 else '+'} {format_objective(offset).lstrip('-')}"
+        change = f"{'-' * negated}objective{shift if offset else ''}"
+        doubt = f"the {format} file has the same best assignments, but its value is {change}"
+        warnings.warn(doubt, InputWarning, stacklevel=4)
+    if format == "qubo":
+        header = f"p qubo 0 {variables} {len(nodes)} {len(couplers)}\n"
+        return chain([header], _triplets(terms, 0))
+    header = "1\n" * (format == "orlib") + f"{variables} {len(order)}\n"
+    return chain([header], _triplets(terms, 1, halve_pairs=True))
+
+
+def _over_bits(problem: QuadraticProblem) -> Terms:
+    """The same objective as a QUBO."""
+    if problem.kind == "qubo":
+        return problem._terms
+    first, second, weights = problem._terms
+    one = np.full_like(first, problem.variables)
+    # A cut edge is x + y - 2xy. Spins multiply as (2x - 1)(2y - 1), which is right for y = 1 too.
+    factors = (-2, 1, 1, 0) if problem.kind == "maxcut" else (4, -2, -2, 1)
+    expanded = Terms(
+        np.concatenate([first, first, second, one]),
+        np.concatenate([second, one, one, one]),
+        concatenate([weights.times(factor) for factor in factors]),
+    )
+    return from_terms("qubo", problem.sense, problem.variables, expanded)._terms
+
+
+def _triplets(terms: Terms, lowest: int, halve_pairs: bool = False) -> Iterator[str]:
+    for start in range(0, len(terms.first), _ROWS_PER_PASS):
+        some = slice(start, start + _ROWS_PER_PASS)
+        first, second = (
+            (terms.first[some] + lowest).tolist(),
+            (terms.second[some] + lowest).tolist(),
+        )
+        yield "".join(
+            f"{row} {column} {_half(weight) if halve_pairs and row != column else weight}\n"
+            for row, column, weight in zip(
+                first, second, _spelled(terms.weights[some]), strict=True
+            )
+        )
+
+
+def _half(number: str) -> str:
+    return f"{_EXACT.divide(Decimal(number), 2):f}"

@@ -1,0 +1,71 @@
+"""The one entry point for writing a problem."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import IO, Any
+
+from ssmc_jax.formats.names import File, checked_format, display_name, suffixes
+from ssmc_jax.formats.rendering import natural_format, render
+from ssmc_jax.problems import as_problem
+
+_PACKERS: dict[str, Any] = {
+    "": nullcontext,
+    "gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
+    "bz2": lambda file: bz2.open(file, "wb"),
+    "xz": lambda file: lzma.open(file, "wb"),  # noqa: SIM115
+}
+
+
+def write(problem: Any, destination: File, format: str | None = None) -> None:
+    """Write a problem to a path, to "-" for standard output, or to an open file.
+
+    Without `format`, the suffix .cnf, .wcnf or .qubo decides, or else the kind of problem. A path
+    that ends in .gz, .bz2 or .xz is compressed. If writing fails, an earlier file stays as it was.
+    """
+    problem = as_problem(problem)
+    suffix, compression = suffixes(display_name(destination))
+    if format is None:
+        format = suffix if suffix in ("cnf", "wcnf", "qubo") else natural_format(problem)
+    chunks = render(problem, checked_format(format))
+    if destination == "-":
+        sys.stdout.writelines(chunks)
+    elif not isinstance(destination, str | os.PathLike):
+        mode = str(getattr(destination, "mode", ""))
+        binary = "b" in mode or isinstance(destination, io.RawIOBase | io.BufferedIOBase)
+        destination.writelines(map(str.encode, chunks) if binary else chunks)
+    elif os.path.exists(destination) and not os.path.isfile(destination):
+        with open(destination, "wb") as device:  # a pipe or a device must not be replaced
+            _pack(chunks, device, compression)
+    else:
+        _replace(Path(os.path.realpath(destination)), chunks, compression)
+
+
+def _pack(chunks: Iterable[str], file: IO[bytes], compression: str) -> None:
+    with _PACKERS[compression](file) as packer:
+        packer.writelines(map(str.encode, chunks))
+
+
+def _replace(path: Path, chunks: Iterable[str], compression: str) -> None:
+    draft = path.with_name(f".ssmc-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
+            _pack(chunks, file, compression)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        error.filename = str(path)
+        raise
+    finally:
+        draft.unlink(missing_ok=True)
