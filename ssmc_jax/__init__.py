@@ -10,19 +10,53 @@ __version__ = "0.1.0"
 
 # Each public name, and the module that holds it. A name that maps to itself is a submodule.
 _EXPORTS = {
+    "Result": "ensemble.result",
+    "check": "ensemble.simulation",
+    "step": "ensemble.simulation",
+    "init": "ensemble.simulation",
+    "Simulation": "ensemble.simulation",
+    "simulate": "ensemble.simulation",
+    "NotDifferentiableError": "errors",
+    "TooLargeError": "errors",
+    "SimulationError": "errors",
     "InputError": "errors",
     "InputWarning": "errors",
-    "problems": "problems",
+    "MissingExtraError": "extras",
     "read": "formats",
     "write": "formats",
+    "kernels": "kernels",
+    "problems": "problems",
+    "static": "pytrees",
+    "schedules": "schedules",
+    "Space": "spaces.base",
+    "BitStrings": "spaces.bits",
+    "StagedGraph": "spaces.graph",
+    "Graph": "spaces.graph",
 }
 
 if TYPE_CHECKING:
+    from ssmc_jax import kernels as kernels
     from ssmc_jax import problems as problems
+    from ssmc_jax import schedules as schedules
+    from ssmc_jax.ensemble.result import Result as Result
+    from ssmc_jax.ensemble.simulation import Simulation as Simulation
+    from ssmc_jax.ensemble.simulation import check as check
+    from ssmc_jax.ensemble.simulation import init as init
+    from ssmc_jax.ensemble.simulation import simulate as simulate
+    from ssmc_jax.ensemble.simulation import step as step
     from ssmc_jax.errors import InputError as InputError
     from ssmc_jax.errors import InputWarning as InputWarning
+    from ssmc_jax.errors import NotDifferentiableError as NotDifferentiableError
+    from ssmc_jax.errors import SimulationError as SimulationError
+    from ssmc_jax.errors import TooLargeError as TooLargeError
+    from ssmc_jax.extras import MissingExtraError as MissingExtraError
     from ssmc_jax.formats import read as read
     from ssmc_jax.formats import write as write
+    from ssmc_jax.pytrees import static as static
+    from ssmc_jax.spaces.base import Space as Space
+    from ssmc_jax.spaces.bits import BitStrings as BitStrings
+    from ssmc_jax.spaces.graph import Graph as Graph
+    from ssmc_jax.spaces.graph import StagedGraph as StagedGraph
 
 __all__ = sorted(_EXPORTS)
 

@@ -1,0 +1,1 @@
+"""Runs: the driver loop, batches of independent runs, and their statistics."""

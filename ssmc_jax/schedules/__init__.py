@@ -1,0 +1,28 @@
+"""Annealing schedules: `a(t)`, `b(t)` and `β(t)` as pytrees.
+
+schedules.linear(4.0)                                  # a = 1 - t/4, b = t/4
+schedules.piecewise_linear([1, 0.5, 0.1], [0, 1], 4.0)
+schedules.thermal([0.0, 3.0], 200)                     # 200 sweeps from β = 0 to 3
+"""
+
+from ssmc_jax.schedules.base import Schedule
+from ssmc_jax.schedules.shapes import (
+    constant,
+    from_function,
+    geometric,
+    linear,
+    piecewise_linear,
+    staged,
+    thermal,
+)
+
+__all__ = [
+    "Schedule",
+    "constant",
+    "from_function",
+    "geometric",
+    "linear",
+    "piecewise_linear",
+    "staged",
+    "thermal",
+]

@@ -1,0 +1,174 @@
+"""The built-in schedules."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmc_jax.guards import require_count
+from ssmc_jax.pytrees import is_traced, real_array, static
+from ssmc_jax.schedules.base import Schedule
+
+
+def _segment(knots: Any, progress: Any) -> tuple[Array, Array, Array]:
+    """The knots either side of `progress` in [0, 1], and how far it is from the first."""
+    knots = jnp.asarray(knots)
+    position = progress * (len(knots) - 1)
+    index = jnp.clip(jnp.floor(position), 0, len(knots) - 2).astype(jnp.int32)
+    return knots[index], knots[index + 1], position - index
+
+
+def _interpolate(knots: Any, progress: Any) -> Array:
+    left, right, share = _segment(knots, progress)
+    share = jnp.where(share > 1, 1, share)  # rounding past the end must not cross zero
+    return left * (1 - share) + right * share
+
+
+class PiecewiseLinear(Schedule):
+    a: Any
+    b: Any
+
+    def at(self, time: Any) -> tuple[Array, Array]:
+        progress = time / self.duration
+        return _interpolate(self.a, progress), _interpolate(self.b, progress)
+
+    def beta(self, time: Any) -> Array:
+        b = jnp.asarray(self.b)
+        pieces = len(b) - 1
+        covered = jnp.clip(time / self.duration * pieces - jnp.arange(pieces), 0, 1)
+        return jnp.sum(covered * (b[:-1] + covered * jnp.diff(b) / 2)) * self.duration / pieces
+
+
+class Constant(Schedule):
+    a: Any
+    b: Any
+
+    def at(self, time: Any) -> tuple[Array, Array]:
+        return jnp.asarray(self.a), jnp.asarray(self.b)
+
+    def beta(self, time: Any) -> Array:
+        return jnp.asarray(self.b) * time
+
+    @property
+    def steady(self) -> bool:
+        return True
+
+
+class Staged(Constant):
+    count: int = static()
+
+    @property
+    def stages(self) -> int:
+        return self.count
+
+
+class Geometric(Schedule):
+    a: Any
+    b: Any
+
+    def at(self, time: Any) -> tuple[Array, Array]:
+        progress = time / self.duration
+        a, b = (jnp.exp(_interpolate(jnp.log(knots), progress)) for knots in (self.a, self.b))
+        return a, b
+
+
+class Thermal(Schedule):
+    betas: Any
+    selection: Any
+
+    def at(self, time: Any) -> tuple[Array, Array]:
+        progress = time / self.duration
+        left, right, _ = _segment(self.betas, progress)
+        slope = (right - left) * (len(self.betas) - 1) / self.duration
+        return jnp.ones_like(slope), slope * _interpolate(self.selection, progress)
+
+    def beta(self, time: Any) -> Array:
+        left, right, share = _segment(self.betas, time / self.duration)
+        return left + (right - left) * share  # this form is exact on a flat piece
+
+    def death_strength(self, start: Any, end: Any) -> Array:
+        selection = _interpolate(self.selection, start / self.duration)
+        return selection * (self.beta(end) - self.beta(start))
+
+
+class FromFunction(Schedule):
+    parameters: Any
+    function: Callable[..., Any] = static()
+
+    def at(self, time: Any) -> tuple[Array, Array]:
+        extra = () if self.parameters is None else (self.parameters,)
+        a, b = self.function(time, *extra)
+        return jnp.asarray(a, float), jnp.asarray(b, float)
+
+
+def _checked(name: str, values: Any, *, positive: bool = False) -> Any:
+    values = real_array(values)
+    if not is_traced(values):
+        allowed = np.isfinite(values) & (values > 0 if positive else values >= 0)
+        if not allowed.all():
+            bound = "above 0" if positive else "at least 0, never a negative rate"
+            raise ValueError(f"{name} must be finite and {bound}; got {values[~allowed].flat[0]}")
+    return values
+
+
+def _number(name: str, value: Any, *, positive: bool = False) -> Any:
+    if np.ndim(value):
+        raise ValueError(f"{name} must be one number; use jax.vmap for several")
+    return _checked(name, value, positive=positive)
+
+
+def _knots(name: str, values: Any, *, positive: bool = False) -> Any:
+    """At least two values at evenly spaced times. A single one is held throughout."""
+    values = _checked(name, values, positive=positive)
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"{name} must be a number or a list of numbers; got shape {values.shape}")
+    return values.repeat(2) if values.size == 1 else values
+
+
+def _duration(duration: Any) -> Any:
+    return _number("duration", duration, positive=True)
+
+
+def linear(duration: Any) -> Schedule:
+    """`a = 1 - t/T` and `b = t/T`."""
+    return piecewise_linear([1, 0], [0, 1], duration)
+
+
+def constant(a: Any, b: Any, duration: Any) -> Schedule:
+    """`H = a L + b W` throughout."""
+    return Constant(_duration(duration), _number("a", a), _number("b", b))
+
+
+def piecewise_linear(a: Any, b: Any, duration: Any) -> Schedule:
+    """Straight lines through values of `a` and of `b` at evenly spaced times from 0 to T."""
+    return PiecewiseLinear(_duration(duration), _knots("a", a), _knots("b", b))
+
+
+def geometric(a: Any, b: Any, duration: Any) -> Schedule:
+    """Like `piecewise_linear` in the logarithms: `a=(1, 0.01)` decays exponentially."""
+    knots = _knots("a", a, positive=True), _knots("b", b, positive=True)
+    return Geometric(_duration(duration), *knots)
+
+
+def staged(stages: int, *, a: Any = 1.0, b: Any = 1.0) -> Schedule:
+    """`H = a L_j + b W` for `t` in `[j, j + 1)`, where the space says which edges stage j has."""
+    stages = require_count("stages", stages)
+    return Staged(_duration(stages), _number("a", a), _number("b", b), stages)
+
+
+def thermal(betas: Any, duration: Any, *, selection: Any = 1.0) -> Schedule:
+    """For the sweep: β through values at evenly spaced times, and `b Δt = selection × Δβ`.
+
+    `selection=1` keeps Gibbs's law and 0 is independent annealing. It may be a list too.
+    """
+    betas, selection = _knots("betas", betas), _knots("selection", selection)
+    if not is_traced(betas, selection) and selection.any() and (np.diff(betas) < 0).any():
+        raise ValueError("a falling β would be a negative rate of death; pass selection=0")
+    return Thermal(_duration(duration), betas, selection)
+
+
+def from_function(function: Callable[..., Any], duration: Any, parameters: Any = None) -> Schedule:
+    """`a, b = function(t)`, or `function(t, parameters)` with any pytree of traced parameters."""
+    return FromFunction(_duration(duration), parameters, function)

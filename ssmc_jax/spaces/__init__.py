@@ -1,0 +1,1 @@
+"""Where walkers live and what a site costs."""

@@ -1,0 +1,202 @@
+"""Spaces whose sites and edges are listed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+from ssmc_jax.pytrees import is_traced, real_array, select, static, take
+from ssmc_jax.randomness import Stream
+from ssmc_jax.spaces.base import Space
+
+
+class Graph(Space):
+    """Sites 0 to n - 1, where `rates[y, x]` is the rate of a move from x to y.
+
+    `rates` is an array or a SciPy sparse matrix. Its diagonal is ignored.
+    """
+
+    energies: Any
+    sources: Any  # edges are sorted by source; a dense graph lists all n² of them
+    targets: Any
+    edge_rates: Any
+    _starts: Any
+    _running_rates: Any
+    _search_depth: int = static()
+    dense: bool = static()
+
+    def __init__(self, rates: Any, energies: Any) -> None:
+        energies = _checked_energies(energies)
+        size = len(energies)
+        rates = sparse.coo_array(rates) if sparse.issparse(rates) else real_array(rates)
+        if rates.shape != (size, size):
+            raise ValueError(f"rates has shape {rates.shape}; {size} energies need {(size, size)}")
+        if sparse.issparse(rates):
+            self._fill(rates.col, rates.row, real_array(rates.data), energies, dense=False)
+        else:
+            sources, targets = np.indices((size, size), np.int32).reshape(2, -1)
+            self._fill(sources, targets, rates.T.reshape(-1), energies, dense=True)
+
+    @classmethod
+    def from_edges(cls, sources: Any, targets: Any, rates: Any, energies: Any) -> "Graph":
+        """One directed edge an entry. The rates and energies may be traced."""
+        energies, rates = _checked_energies(energies), real_array(rates)
+        sources, targets = np.asarray(sources, np.int64), np.asarray(targets, np.int64)
+        if not (sources.ndim == 1 and sources.shape == targets.shape == rates.shape):
+            raise ValueError("sources, targets and rates must be lists of one length")
+        if any(((ends < 0) | (ends >= len(energies))).any() for ends in (sources, targets)):
+            raise ValueError(f"an edge ends outside the sites 0 to {len(energies) - 1}")
+        graph = object.__new__(cls)
+        graph._fill(sources, targets, rates, energies, dense=False)
+        return graph
+
+    def _fill(self, sources: Any, targets: Any, rates: Any, energies: Any, dense: bool) -> None:
+        arrays: Any = jnp if is_traced(rates) else np
+        rates = arrays.where(sources == targets, 0, rates)
+        if arrays is np and not (valid := np.isfinite(rates) & (rates >= 0)).all():
+            edge = np.argmin(valid)
+            raise ValueError(
+                f"negative rate, or one that is not finite: {rates[edge]} from site "
+                f"{sources[edge]} to {targets[edge]}"
+            )
+        if len(sources) == 0:  # gathers need something to read
+            sources, targets, rates = np.zeros(1, int), np.zeros(1, int), arrays.zeros(1)
+        order = np.argsort(sources, kind="stable")
+        sources, targets, rates = sources[order], targets[order], rates[order]
+        starts = np.searchsorted(sources, np.arange(len(energies) + 1))
+        depth = int(np.diff(starts).max() - 1).bit_length()
+        # Sums restart at each site, by doubling: one long sum would drown the small rates.
+        running, rank = rates, np.arange(len(sources)) - starts[sources]
+        for level in range(depth):
+            running = running + arrays.where(rank >= 2**level, arrays.roll(running, 2**level), 0)
+        self._set(
+            energies=energies,
+            sources=sources.astype(np.int32),
+            targets=targets.astype(np.int32),
+            edge_rates=rates,
+            _starts=starts.astype(np.int32),
+            _running_rates=running,
+            _search_depth=depth,
+            dense=dense,
+        )
+
+    def __repr__(self) -> str:
+        form = "dense" if self.dense else f"{np.shape(self.sources)[-1]} edges"
+        return f"Graph({self.size} sites, {form})"
+
+    @property
+    def size(self) -> int:
+        return int(np.shape(self.energies)[-1])
+
+    def graph(self) -> "Graph":
+        return self
+
+    def site_at(self, index: Array) -> Array:
+        return index
+
+    def random_site(self, key: Array) -> Array:
+        return Stream.of(key).below(self.size, ())
+
+    def energy(self, site: Any) -> Array:
+        return take(self.energies, site)
+
+    def out_rate(self, site: Any) -> Array:
+        first, end = take(self._starts, site), take(self._starts, site + 1)
+        return jnp.where(end > first, take(self._running_rates, jnp.maximum(end - 1, 0)), 0)
+
+    def neighbour(self, key: Any, site: Any) -> Array:
+        total = self.out_rate(site)
+        level = Stream.of(key).uniform(jnp.shape(site)) * total
+
+        def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bounds
+            middle = (low + high) >> 1
+            beyond = (take(self._running_rates, middle) < level) & (low < high)
+            return jnp.where(beyond, middle + 1, low), jnp.where(beyond, high, middle)
+
+        last = jnp.maximum(take(self._starts, site + 1) - 1, 0)
+        bounds = jnp.minimum(take(self._starts, site), last), last
+        edge, _ = lax.fori_loop(np.int32(0), np.int32(self._search_depth), halve, bounds)
+        return jnp.where(total > 0, take(self.targets, edge), site)
+
+    def _encode(self, sites: Any) -> Array:
+        return sites.astype(jnp.int32)
+
+    def _contains(self, sites: Any) -> Array:
+        return jnp.all((sites >= 0) & (sites < self.size) & (sites % 1 == 0))
+
+    def _negative_rate(self) -> Array:
+        return ~jnp.all(jnp.asarray(self.edge_rates) >= 0)
+
+    def _draw(self, stream: Stream, walkers: int) -> Array:
+        return stream.below(self.size, (walkers,))
+
+    def _jump(
+        self, stream: Stream, positions: Any, energies: Array, moving: Array
+    ) -> tuple[Any, Array]:
+        ends = select(moving, self.neighbour(stream, positions), positions)
+        return ends, self.energy(ends)
+
+
+def _checked_energies(energies: Any) -> Any:
+    energies = real_array(energies)
+    if energies.ndim != 1 or len(energies) == 0:
+        raise ValueError(f"energies must list one number a site; got shape {energies.shape}")
+    if not is_traced(energies) and not np.isfinite(energies).all():
+        raise ValueError(
+            f"NaN energy, or an infinite one, at site {np.argmin(np.isfinite(energies))}"
+        )
+    return energies
+
+
+class StagedGraph(Graph):
+    """One matrix of rates for each stage of `schedules.staged`; later stages have no edges.
+
+    Under any other schedule the rates add up.
+    """
+
+    _stage_rates: Any
+    _stage_running_rates: Any
+
+    def __init__(self, stages: Sequence[Any], energies: Any) -> None:
+        if len(stages) == 0:
+            raise ValueError("stages must hold at least one matrix of rates")
+        parts = [Graph(rates, energies) for rates in stages]
+        size = parts[0].size
+        codes = [part.sources.astype(np.int64) * size + part.targets for part in parts]
+        edges = np.unique(np.concatenate(codes))
+
+        def over_all_edges(rates: Any) -> Graph:
+            return Graph.from_edges(edges // size, edges % size, rates, energies)
+
+        arrays: Any = jnp if is_traced(parts) else np
+        rows = [
+            arrays.bincount(
+                np.searchsorted(edges, code),
+                part.edge_rates,
+                **{"length" if arrays is jnp else "minlength": len(edges)},
+            )
+            for code, part in zip(codes, parts, strict=True)
+        ]
+        padded = [over_all_edges(row) for row in (*rows, arrays.zeros(len(edges)))]
+        self._set(
+            **vars(over_all_edges(sum(rows))),
+            _stage_rates=arrays.stack([part.edge_rates for part in padded]),
+            _stage_running_rates=arrays.stack([part._running_rates for part in padded]),
+        )
+
+    def at_stage(self, stage: Any) -> Graph:
+        tables = self._stage_rates, self._stage_running_rates
+        last = len(self._stage_rates) - 1
+        if is_traced(stage):
+            rates, running = take(tables, jnp.minimum(stage, last))
+        else:
+            rates, running = jax.tree.map(lambda table: table[min(int(stage), last)], tables)
+        return self.replace(edge_rates=rates, _running_rates=running)
+
+    def _negative_rate(self) -> Array:
+        return ~jnp.all(jnp.asarray(self._stage_rates) >= 0)
