@@ -13,6 +13,7 @@ from ssmc_jax.formats.text import in_ascii
 _BYTES_PER_LITERAL = 12
 _TO_SPACES = bytes.maketrans(b'\x1a\x1f,;"[]', b" " * 7)
 _LITERAL = re.compile(rb"[-+]?\d{1,18}")
+_JSON_START = re.compile(rb"^[ \t]*\{", re.MULTILINE)
 
 _Field = tuple[int | None, bytes]  # its line, and its text
 
@@ -26,7 +27,8 @@ def read_assignment(source: File, variables: int) -> np.ndarray:
     name = display_name(source)
     blocks = line_blocks(source, name, _BYTES_PER_LITERAL * variables)
     content = b"".join(in_ascii(block) for _, block in blocks)
-    fields = _json_fields(content, name) if content.lstrip()[:1] == b"{" else _line_fields(content)
+    opening = _JSON_START.search(content)
+    fields = _json_fields(content, opening.start(), name) if opening else _line_fields(content)
     if fields is None:
         if variables == 0 and not content.strip():
             return np.zeros(0, np.int8)
@@ -43,9 +45,13 @@ def read_assignment(source: File, variables: int) -> np.ndarray:
     return np.frombuffer(bits, np.int8) - np.int8(ord("0"))
 
 
-def _json_fields(content: bytes, name: str) -> list[_Field] | None:
+def _json_fields(content: bytes, start: int, name: str) -> list[_Field] | None:
+    """The object's assignment. Lines around it, such as captured warnings, are ignored."""
+    decode = json.JSONDecoder(parse_int=str).raw_decode
     try:
-        assignment = json.loads(content.decode(errors="replace"), parse_int=str).get("assignment")
+        assignment = decode(content.decode("latin-1"), content.index(b"{", start))[0].get(
+            "assignment"
+        )
     except json.JSONDecodeError as error:
         raise InputError(located(name, error.lineno, f"broken JSON: {error.msg}")) from None
     except RecursionError:

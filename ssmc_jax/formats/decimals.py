@@ -75,7 +75,7 @@ def _parse_padded(characters: np.ndarray, first: int) -> Weights:
     digits = characters - np.uint8(ord("0"))
     exponent = np.zeros(count, np.int64)
     in_exponent = states == _EXPONENT
-    for place in np.flatnonzero(in_exponent.any(axis=1)):
+    for place in np.flatnonzero(in_exponent.any(axis=1)).tolist():
         longer = np.minimum(10 * exponent + digits[place], _EXPONENT_CAP)
         exponent = np.where(in_exponent[place], longer, exponent)
     exponent[(states == _MINUS).any(axis=0)] *= -1

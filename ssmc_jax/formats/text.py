@@ -24,11 +24,15 @@ _SEPARATORS = b'\t\v\f\x1a\x1f,;|"'
 _TO_SPACES = bytes.maketrans(_SEPARATORS, b" " * len(_SEPARATORS))
 _PLAIN = b"0123456789 \n\t+-.eEh"
 _COMMENT_LINE = re.compile(rb'\n[ \t\x1f"]*+(?:[cC%]|//|sep=).*')
-_COMMENT_TAILS = [re.compile(rb"#.*"), re.compile(rb"[cC%](?<=[ \t].)(?:[ \t].*|(?=\n))")]
+_COMMENT_TAILS = [
+    re.compile(rb"#.*"),
+    re.compile(rb"%(?<=[ \t]%).*"),
+    re.compile(rb"(?<=[ \t]0)[ \t]++c\b.*"),  # only after a clause: inside one, it is a typo
+]
 # SATLIB's files end in a line "%" and a line "0", which is no empty clause.
 _TRAILER = re.compile(rb"(\n[ \t]*+%\s*\n)[ \t]*+0[ \t\x1a]*+(?=\n)")
 _OPEN_TRAILER = re.compile(rb"\n[ \t]*+%\s*+\Z")
-_MARK_IN_NUMBER = re.compile(rb"(?<![\d.])\d++(?:,\d++|\x1f\d{3}\b)")
+_MARK_IN_NUMBER = re.compile(rb"(?<!\d)\d++(?:,\d++|\x1f\d{3}\b)")
 _OTHER_SEPARATOR = re.compile(rb'[\w."],?+[ \t;|]++[-+.\d"]|"\d++,\d++"')
 _DATA_LINE = re.compile(rb"[^ \n].*")
 

@@ -74,7 +74,7 @@ def read_orlib(text: Text, instance: int | None) -> QuadraticProblem:
     chosen = []
     for rows in _all_rows(text):
         start = 0
-        for place in np.flatnonzero(rows.widths == 2):
+        for place in np.flatnonzero(rows.widths == 2).tolist():
             if len(headers) == wanted:
                 chosen.append(rows.between(start, place))
             fields = [rows.tokens.spelling(rows.firsts[place] + field) for field in (0, 1)]

@@ -10,6 +10,7 @@ import shutil
 import sys
 from collections.abc import Iterable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,8 +21,8 @@ from ssmc_jax.problems import as_problem
 _PACKERS: dict[str, Any] = {
     "": nullcontext,
     "gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
-    "bz2": lambda file: bz2.open(file, "wb"),
-    "xz": lambda file: lzma.open(file, "wb"),  # noqa: SIM115
+    "bz2": partial(bz2.open, mode="wb"),
+    "xz": partial(lzma.open, mode="wb"),
 }
 
 

@@ -42,7 +42,7 @@ def as_problem(thing: Any) -> Problem:
         return maxsat(thing.soft, thing.wght, thing.hard, variables=thing.nv)
     if _has(thing, "clauses", "nv"):
         return maxsat(thing.clauses, variables=thing.nv)
-    if _has(thing, "linear", "quadratic", "offset", "vartype") and not callable(thing.vartype):
+    if _has(thing, "linear", "quadratic", "offset", "vartype") and _has(thing.vartype, "name"):
         if thing.vartype.name == "SPIN":
             return ising(thing.linear, thing.quadratic, thing.offset)
         diagonal = {(label, label): bias for label, bias in thing.linear.items()}
@@ -107,7 +107,7 @@ def qubo(matrix_or_dict: Any, offset: Any = 0) -> QuadraticProblem:
 
     Every entry counts once, so `Q[i, j]` and `Q[j, i]` add.
     """
-    if isinstance(matrix_or_dict, Mapping):
+    if _is_dict(matrix_or_dict):
         return _energy("qubo", _dict_entries(matrix_or_dict), offset)
     return _energy("qubo", _matrix_entries(matrix_or_dict), offset)
 
@@ -123,7 +123,7 @@ def ising(fields: Any, couplings: Any, offset: Any = 0) -> QuadraticProblem:
     else:
         strengths = from_numbers(() if fields is None else _vector(fields))
         names = list(range(len(strengths)))
-    if couplings is None or isinstance(couplings, Mapping):
+    if couplings is None or _is_dict(couplings):
         variables, terms, labels = _dict_entries(couplings or {}, names)
     else:
         variables, terms, labels = _matrix_entries(couplings)
@@ -148,8 +148,10 @@ def maxcut(graph_or_matrix_or_edges: Any) -> QuadraticProblem:
         entries = _edge_entries(graph.edges(data="weight", default=1), graph.nodes)
     elif _has(graph, "shape") or _is_nested_adjacency(graph):
         entries = _adjacency_entries(graph)
-    elif isinstance(graph, Mapping) and not any(isinstance(w, Mapping) for w in graph.values()):
+    elif isinstance(graph, dict):
         entries = _dict_entries(graph)
+    elif isinstance(graph, Mapping):  # NetworkX's view of edges maps each to its attributes
+        entries = _edge_entries((*edge[:2], graph[edge]) for edge in graph)
     else:
         entries = _edge_entries(graph)
     return from_terms("maxcut", "max", entries.variables, entries.terms, labels=entries.labels)
@@ -157,6 +159,10 @@ def maxcut(graph_or_matrix_or_edges: Any) -> QuadraticProblem:
 
 def _has(thing: Any, *attributes: str) -> bool:
     return all(hasattr(thing, attribute) for attribute in attributes)
+
+
+def _is_dict(thing: Any) -> bool:
+    return isinstance(thing, Mapping) and not _has(thing, "tocoo")  # SciPy's DOK is a dict too
 
 
 def _clause_rows(clauses: Iterable[Iterable[int]]) -> list[Any]:
@@ -171,7 +177,7 @@ def _vector(numbers: Any) -> Iterable[Any]:
         numbers = np.asarray(numbers)
         if numbers.ndim != 1:
             raise InputError(f"expected a vector of numbers, not shape {numbers.shape}")
-    if not isinstance(numbers, Iterable):
+    if isinstance(numbers, Mapping) or not isinstance(numbers, Iterable):
         raise InputError(f"expected a vector of numbers, not {numbers!r:.40}")
     return numbers
 

@@ -143,10 +143,12 @@ def from_numbers(numbers: Iterable[Any]) -> Weights:
         return from_integers(numbers)
     if isinstance(numbers, np.ndarray) and numbers.dtype.kind == "f":
         return _from_floats(numbers.astype(np.float64))
-    plain = [item if type(item) in (int, float) else _plain_number(item) for item in numbers]
+    plain: list[Any] = [
+        item if type(item) in (int, float) else _plain_number(item) for item in numbers
+    ]
     kinds = set(map(type, plain))
     if kinds <= {int, float}:
-        largest = max(map(abs, plain), default=0)
+        largest = max(max(plain, default=0), -min(plain, default=0))
         if float not in kinds and largest < 2**63:
             return from_integers(np.array(plain, np.int64))
         if kinds == {float} or largest < 2**53:
