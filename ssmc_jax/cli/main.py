@@ -1,0 +1,106 @@
+"""Picks a command, runs it, and turns its errors and warnings into single lines.
+
+A command is a module with `add_arguments(parser)` and `run(arguments) -> int`. Only the chosen
+one is imported, and it leaves JAX alone until `run` needs it.
+"""
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import Any, NoReturn
+
+from ssmc_jax import __version__
+from ssmc_jax.cli.messages import tell
+from ssmc_jax.errors import InputError, SimulationError
+from ssmc_jax.extras import MissingExtraError
+
+# Each command's name, its module in this package, and its line of help.
+COMMANDS = {
+    "solve": ("solve", "find a good answer to a MaxSAT, Max-Cut or QUBO file"),
+    "check": ("check", "score an answer against its instance"),
+    "demo": ("demo", "solve a small built-in instance"),
+}
+
+_BAD_INPUT = 2
+_INTERRUPTED = 128 + signal.SIGINT
+_CLOSED_PIPE = 141  # what a shell reports for a program ended by SIGPIPE
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit status.
+
+    Without `argv` this is the whole process, and it ends here: an orderly shutdown would wait
+    for a compilation that the user has just interrupted.
+    """
+    if argv is not None:
+        return _status_of(list(argv))
+    status = _status_of(sys.argv[1:])
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        with suppress(OSError):
+            stream.flush()
+    os._exit(status)
+
+
+def _status_of(argv: list[str]) -> int:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            status = _run(argv)
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        return _CLOSED_PIPE
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except (InputError, MissingExtraError, MemoryError, SimulationError, OSError) as error:
+        tell(f"error: {_cause(error)}")
+        return _BAD_INPUT
+    return status
+
+
+def _run(argv: list[str]) -> int:
+    parser = _Parser(
+        prog="ssmc",
+        description="Substochastic Monte Carlo in JAX.",
+        epilog="'ssmc COMMAND --help' lists a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=f"ssmc {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, (module_name, summary) in COMMANDS.items():
+        sentence = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=sentence)
+        if argv[:1] == [name]:
+            module = import_module(f"{__package__}.{module_name}")
+            module.add_arguments(command)
+            command.set_defaults(_run=module.run)
+    try:
+        arguments = parser.parse_args(argv or ["--help"])
+    except SystemExit:  # help or the version has been printed
+        return 0
+    if "_run" not in arguments:
+        parser.error("the first argument must be a command")
+    return arguments._run(arguments)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror if error.filename is None else f"{error.filename}: {error.strerror}"
+    return str(error) or ("out of memory" if isinstance(error, MemoryError) else repr(error))
+
+
+def _show_warning(message: Warning | str, *_origin: Any, **_more: Any) -> None:
+    tell(f"warning: {message}")
