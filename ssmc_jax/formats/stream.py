@@ -18,7 +18,7 @@ from ssmc_jax.formats.names import File, located
 LINE_BYTES = 64 * 2**20
 UNPACKED_BYTES = 8 * 2**30
 # An archive may unpack to this much, or to this many times its own size, whichever is more.
-ARCHIVE_ALLOWANCE = 128 * 2**20
+ARCHIVE_ALLOWANCE = 32 * 2**20
 ARCHIVE_RATIO = 500
 
 BLOCK_BYTES = 2**18  # the arrays made from one block stay in cache
