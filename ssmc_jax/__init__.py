@@ -11,16 +11,16 @@ __version__ = "0.1.0"
 # Each public name, and the module that holds it. A name that maps to itself is a submodule.
 _EXPORTS = {
     "Result": "ensemble.result",
-    "check": "ensemble.simulation",
-    "step": "ensemble.simulation",
-    "init": "ensemble.simulation",
     "Simulation": "ensemble.simulation",
+    "check": "ensemble.simulation",
+    "init": "ensemble.simulation",
     "simulate": "ensemble.simulation",
-    "NotDifferentiableError": "errors",
-    "TooLargeError": "errors",
-    "SimulationError": "errors",
+    "step": "ensemble.simulation",
     "InputError": "errors",
     "InputWarning": "errors",
+    "NotDifferentiableError": "errors",
+    "SimulationError": "errors",
+    "TooLargeError": "errors",
     "MissingExtraError": "extras",
     "read": "formats",
     "write": "formats",
@@ -30,14 +30,16 @@ _EXPORTS = {
     "schedules": "schedules",
     "Space": "spaces.base",
     "BitStrings": "spaces.bits",
-    "StagedGraph": "spaces.graph",
     "Graph": "spaces.graph",
+    "StagedGraph": "spaces.graph",
+    "stats": "stats",
 }
 
 if TYPE_CHECKING:
     from ssmc_jax import kernels as kernels
     from ssmc_jax import problems as problems
     from ssmc_jax import schedules as schedules
+    from ssmc_jax import stats as stats
     from ssmc_jax.ensemble.result import Result as Result
     from ssmc_jax.ensemble.simulation import Simulation as Simulation
     from ssmc_jax.ensemble.simulation import check as check
