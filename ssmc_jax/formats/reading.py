@@ -1,7 +1,9 @@
 """The one entry point for reading a problem."""
 
+import time
 import warnings
 from contextlib import closing
+from dataclasses import replace
 
 from ssmc_jax.errors import InputError, InputWarning
 from ssmc_jax.formats import triplets
@@ -29,6 +31,7 @@ def read(source: File, format: str | None = None, *, instance: int | None = None
     format = None if format is None else checked_format(format)
     if instance is not None and format != "orlib":
         raise InputError("only an OR-Library file has instances to pick from: use --format orlib")
+    began = time.perf_counter()
     name = display_name(source)
     with closing(line_blocks(source, name)) as blocks:
         text = Text(name, blocks)
@@ -44,4 +47,4 @@ def read(source: File, format: str | None = None, *, instance: int | None = None
             problem = read_dimacs(text, format)
     for doubt in text.warnings:
         warnings.warn(doubt, InputWarning, stacklevel=2)
-    return problem
+    return replace(problem, read_seconds=time.perf_counter() - began)

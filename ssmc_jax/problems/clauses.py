@@ -26,6 +26,7 @@ class MaxSatProblem:
     starts: np.ndarray
     hard: np.ndarray
     _weights: Weights
+    read_seconds: float = 0.0  # how long `read` took
 
     sense: ClassVar[Literal["min", "max"]] = "min"
     labels: ClassVar[tuple[Any, ...] | None] = None

@@ -45,6 +45,7 @@ class QuadraticProblem:
     labels: tuple[Any, ...] | None
     _terms: Terms
     _numbered_from: int
+    read_seconds: float = 0.0  # how long `read` took
 
     def objective(self, assignment: ArrayLike) -> float:
         """The exact cut weight or energy: an int if all weights are whole."""

@@ -57,14 +57,14 @@ class Weights:
     def values(self) -> list[float]:
         """Each weight as a Python number of the objective's type."""
         if self.base == DECIMAL_BASE and self.lowest == 0:
-            return self._numerators().tolist()
-        return [self._value(numerator) for numerator in self._numerators()]
+            return self.numerators().tolist()
+        return [self._value(numerator) for numerator in self.numerators()]
 
     def floats(self) -> np.ndarray:
         """Each weight to within a few units in the last place."""
         denominator = self.base**-self.lowest
         if max(len(self.limbs), -self.lowest) > _LIMBS_IN_FLOAT_RANGE:
-            return (self._numerators() / denominator).astype(np.float64)
+            return (self.numerators() / denominator).astype(np.float64)
         return self._leading_sum() / float(denominator)
 
     def signs(self) -> np.ndarray:
@@ -93,7 +93,8 @@ class Weights:
             result += limb
         return result
 
-    def _numerators(self) -> np.ndarray:
+    def numerators(self) -> np.ndarray:
+        """The weights as Python integers, over a common denominator."""
         result = self.limbs[-1].astype(object)
         for limb in self.limbs[-2::-1]:
             result = result * self.base + limb.astype(object)
