@@ -4,11 +4,13 @@ from typing import Any
 
 from ssmc_jax.kernels.base import Kernel, Population, StepInfo
 from ssmc_jax.kernels.step import Step
+from ssmc_jax.kernels.sweep import Sweep
 
-__all__ = ["Kernel", "Population", "Step", "StepInfo"]
+__all__ = ["Kernel", "Population", "Step", "StepInfo", "Sweep"]
 
 _BY_NAME: dict[str, Any] = {
     "step": Step,
+    "sweep": Sweep,
 }
 
 
