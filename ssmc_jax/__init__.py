@@ -32,6 +32,7 @@ _EXPORTS = {
     "BitStrings": "spaces.bits",
     "Graph": "spaces.graph",
     "StagedGraph": "spaces.graph",
+    "space_of": "spaces.of_problems",
     "stats": "stats",
 }
 
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from ssmc_jax.spaces.bits import BitStrings as BitStrings
     from ssmc_jax.spaces.graph import Graph as Graph
     from ssmc_jax.spaces.graph import StagedGraph as StagedGraph
+    from ssmc_jax.spaces.of_problems import space_of as space_of
 
 __all__ = sorted(_EXPORTS)
 
