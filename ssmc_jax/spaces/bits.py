@@ -55,10 +55,13 @@ class Hypercube(Space):
         return self._draw(Stream.of(key), 1).unpack()[0]
 
     def out_rate(self, site: Any) -> Array:
-        return jnp.asarray(self.flip_rate * self.variables)
+        return jnp.asarray(self.flip_rate * self._flippable())
 
     def neighbour(self, key: Array, site: Any) -> Array:
         return site ^ (jnp.arange(self.variables) == Stream.of(key).below(self.variables, ()))
+
+    def _flippable(self) -> Any:
+        return self.variables
 
     def _encode(self, sites: Any) -> PackedBits:
         return PackedBits.pack(sites)
@@ -75,7 +78,7 @@ class Hypercube(Space):
     def _jump(
         self, stream: Stream, positions: PackedBits, energies: Array, moving: Array
     ) -> tuple[PackedBits, Array]:
-        variable = stream.below(self.variables, moving.shape)
+        variable = stream.below(self._flippable(), moving.shape)
         after = jax.vmap(self._energy_after_flip)(positions.words, variable, energies)
         flipped = jax.vmap(flip)(positions.words, variable, moving)
         return positions.replace(words=flipped), jnp.where(moving, after, energies)

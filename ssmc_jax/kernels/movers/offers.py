@@ -1,0 +1,71 @@
+"""The rule by which a walker takes or refuses a flip."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ssmc_jax.native import window
+from ssmc_jax.pytrees import Pytree, static
+from ssmc_jax.randomness import Stream, to_uniform
+
+_HALF = 0.6931472  # the threshold that half of all Metropolis draws exceed
+
+
+class Moved(NamedTuple):
+    words: Array
+    energies: Array
+    scores: Array  # each walker's d log P / dβ, where asked for
+
+
+class Offers(Pytree):
+    """What some sweeps need besides the space. `stream` and `beta` have an entry a walker.
+
+    With `shared`, all walkers read one list of thresholds, each from its own place in it. Every
+    walker's law is exact, but they are not independent, so only the solver may ask for it.
+    """
+
+    stream: Stream
+    beta: Array
+    rule: str = static()
+    scored: bool = static()
+    shared: bool = static()
+
+    def thresholds(self, sweep: Array, variables: int) -> Callable[[Array], Array]:
+        """For one variable, or each of several, the β ΔE below which each walker flips it."""
+        stream, walkers = self.stream.fold(sweep), len(self.beta)
+        if not self.shared:
+            return lambda variable: self._threshold(stream.bits_at(variable[..., None]))
+        listed = self.listed_thresholds(sweep, (variables + walkers,))
+
+        def read(variable: Array) -> Array:
+            return jax.vmap(read)(variable) if variable.ndim else window(listed, variable, walkers)
+
+        return read
+
+    def listed_thresholds(self, sweep: Array, shape: tuple[int, ...]) -> Array:
+        first = Stream(self.stream.low[0], self.stream.high[0])
+        return self._threshold(first.fold(sweep).bits(shape))
+
+    def _threshold(self, bits: Array) -> Array:
+        draw = to_uniform(bits)
+        return -jnp.log(draw if self.rule == "metropolis" else draw / (1 - draw))
+
+    def takes(self, change: Array, threshold: Array) -> Array:
+        """Whether a flip that changes the energy by `change` is taken. A tie is, half the time."""
+        if self.rule == "metropolis":
+            return jnp.where(change == 0, _HALF, self.beta * change) < threshold
+        return self.beta * change < threshold
+
+    def with_score(self, scores: Array, change: Array, taken: Array, offered: Any = True) -> Array:
+        """The scores with those of one more offer to each walker, or of a row of them."""
+        if not self.scored:
+            return scores
+        if self.rule == "metropolis":
+            refusal = jnp.where(self.beta * change > 0, change / jnp.expm1(self.beta * change), 0)
+            score = jnp.where(taken, -jnp.maximum(change, 0), refusal)
+        else:
+            score = change * (jax.nn.sigmoid(-self.beta * change) - taken)
+        return scores + jnp.where(offered, score, 0).reshape(-1, len(scores)).sum(0)

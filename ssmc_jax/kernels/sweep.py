@@ -1,0 +1,124 @@
+"""The tuned path on bit strings: offer every bit a flip, then let costly walkers die."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmc_jax.guards import Fault, flag, require_count
+from ssmc_jax.kernels.base import Kernel, Population, StepInfo, checked_time_step
+from ssmc_jax.kernels.clock import Grid
+from ssmc_jax.kernels.movers import colour, dense, generic, sequential
+from ssmc_jax.kernels.movers.lanes import in_blocks
+from ssmc_jax.kernels.movers.offers import Moved, Offers
+from ssmc_jax.kernels.selection import respawn
+from ssmc_jax.pytrees import is_traced, static
+from ssmc_jax.randomness import Stream
+from ssmc_jax.schedules import Schedule
+from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces.bits import Hypercube
+from ssmc_jax.spaces.ising import Ising
+from ssmc_jax.spaces.packed import PackedBits
+from ssmc_jax.spaces.sparse import Sparse
+
+RULES = ("metropolis", "heat-bath", "uniform")
+FORMS = ("auto", "sequential", "colour")
+_LANES = 32  # two vector registers on a wide CPU
+_ROUNDING = 1e-5  # how far, relative to β, a flat schedule may round downhill
+
+
+def resolve_form(form: str) -> str:
+    if form != "auto":
+        return form
+    return "sequential" if jax.default_backend() == "cpu" else "colour"
+
+
+class Sweep(Kernel):
+    """`sweeps` passes over the bits at `β(t)`; then a walker dies with `1 - exp(-bΔt (W - m))`.
+
+    rule: "metropolis" (ties go either way), "heat-bath", or "uniform", the paper's driver, which
+        ignores β and flips each bit at `a × flip_rate`.
+    form: "sequential" visits one variable at a time, "colour" a class that shares no term, and
+        "auto" takes the first on a CPU and the second elsewhere.
+    """
+
+    dt: Any = 1.0
+    sweeps: Any = 1
+    rule: str = static(default="metropolis")
+    form: str = static(default="auto")
+    _scored: bool = static(default=False, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        checked_time_step(self.dt)
+        if not is_traced(self.sweeps):
+            require_count("sweeps", self.sweeps)
+        for name, value, known in (("rule", self.rule, RULES), ("form", self.form, FORMS)):
+            if value not in known:
+                raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(known)}")
+
+    def step(
+        self, key: Any, population: Population, space: Space, schedule: Schedule
+    ) -> tuple[Population, StepInfo]:
+        if not isinstance(space, Hypercube):
+            raise TypeError(f"the sweep needs bit strings, not a {type(space).__name__}")
+        stream, steps = Stream.of(key), population.clock.steps
+        grid, (drive, cull) = Grid.of(schedule, self.dt), self.controls(schedule, steps)
+        move = self._flip_uniformly if self.rule == "uniform" else self._flip_thermally
+        words, energies, move_scores = move(stream.fold(1), population, space, drive)
+
+        lowest = jnp.min(energies)
+        fault = grid.fault | flag(Fault.NAN_ENERGY, ~jnp.isfinite(energies))
+        slack = _ROUNDING * jnp.abs(schedule.beta(population.time))
+        fault |= flag(Fault.NEGATIVE_RATE, ~(drive >= 0) | ~(cull >= -slack))
+        excess = energies - lowest
+        risk = -jnp.expm1(-cull * excess)
+        died = stream.uniform(excess.shape) < risk
+        positions = population.positions.replace(words=words)
+        after = Population(positions, energies, grid.clock_at(steps + 1), population.fault | fault)
+        after, parents = respawn(stream.fold(2), after, died)
+
+        log_survival = jnp.log1p(-jnp.mean(risk)) - cull * lowest
+        cull_scores = jnp.where(cull > 0, excess * (jnp.where(died, 1 / risk, 0) - 1), 0)
+        scores = jnp.stack([move_scores, cull_scores], axis=-1) if self._scored else None
+        return after, StepInfo(grid.dt, parents, died, log_survival, scores)
+
+    def controls(self, schedule: Schedule, steps: Array) -> Array:
+        """β (or `a Δt`, for the uniform rule) and `b Δt` of one step: all its law takes."""
+        grid = Grid.of(schedule, self.dt)
+        now, then = grid.time_at(steps), grid.time_at(steps + 1)
+        drive = grid.dt * schedule.at(now)[0] if self.rule == "uniform" else schedule.beta(now)
+        return jnp.stack([drive, schedule.death_strength(now, then)])
+
+    def _flip_uniformly(
+        self, stream: Stream, population: Population, space: Hypercube, drive: Array
+    ) -> Moved:
+        rate = 2 * space.flip_rate * self.sweeps
+        chance = -jnp.expm1(-rate * drive) / 2
+        flips = stream.uniform((len(population.energies), space.variables)) < chance
+        words = population.positions.words ^ PackedBits.pack(flips).words
+        surprise = jnp.sum(flips, axis=1) - space.variables * chance
+        scores = surprise / (chance * (1 - chance)) * rate * (0.5 - chance)
+        energies = space._energies(population.positions.replace(words=words))
+        return Moved(words, energies, jnp.where(chance > 0, scores, 0))
+
+    def _flip_thermally(
+        self, stream: Stream, population: Population, space: Hypercube, beta: Array
+    ) -> Moved:
+        walkers, words = len(population.energies), population.positions.words
+        streams = stream.fold(np.arange(walkers, dtype=np.uint32))
+        offers = Offers(streams, jnp.full(walkers, beta), self.rule, self._scored, False)
+        sweeps = jnp.asarray(self.sweeps, jnp.int32)
+        if isinstance(space, Sparse):
+            return self._move(jax.tree.map(jnp.asarray, space), sweeps, words, offers)
+        if self.form == "colour":
+            raise ValueError("colour classes need a space from ssmc.space_of; use form='auto'")
+        return generic.move(space, sweeps, words, offers, population.energies)
+
+    def _move(self, space: Sparse, sweeps: Array, words: Array, offers: Offers) -> Moved:
+        if isinstance(space, Ising) and space.matrix is not None:
+            return in_blocks(dense.move, None)(space, sweeps, words, offers)
+        if resolve_form(self.form) == "colour":
+            return in_blocks(colour.move, None)(space, sweeps, words, offers)
+        return in_blocks(sequential.move, _LANES)(space, sweeps, words, offers)

@@ -1,0 +1,61 @@
+"""Loops that XLA's CPU back end compiles well.
+
+By default it dispatches each operation of a loop's body from an interpreter, which costs ten
+times the arithmetic of a one-variable update.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+
+def native(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a CPU, compile the function and all its loops into one piece of machine code.
+
+    It must hold no scatter, sort, matrix product or callback, so never users' code.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if jax.default_backend() != "cpu":
+            return function(*arguments)
+        results = jax.jit(function)(*arguments)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return call
+
+
+def loop(start: Any, stop: Any, body: Callable[[Array, Any], Any], carry: Any, by: int = 1) -> Any:
+    """`lax.fori_loop` with a stride, and a 32-bit counter in either precision mode."""
+
+    def turn(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        return state[0] + np.int32(by), body(*state)
+
+    first = jnp.asarray(start, jnp.int32)
+    return lax.while_loop(lambda state: state[0] < stop, turn, (first, carry))[1]
+
+
+def row(table: Any, index: Any) -> Array:
+    """`table[index]` for indices in range. One index is a plain load, never a gather."""
+    if np.ndim(index):
+        return jnp.asarray(table).at[index].get(mode="promise_in_bounds")
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def window(table: Any, start: Any, size: int) -> Array:
+    """`table[start : start + size]`, which must be in range."""
+    return lax.dynamic_slice_in_dim(table, start, size, allow_negative_indices=False)
+
+
+def with_window(table: Array, start: Any, values: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(table, values, start, 0, allow_negative_indices=False)
+
+
+def with_row(table: Array, index: Any, values: Array) -> Array:
+    return with_window(table, index, values[None])

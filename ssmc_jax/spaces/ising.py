@@ -1,0 +1,66 @@
+"""Ising, QUBO and Max-Cut problems as a space."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmc_jax.native import row, window
+from ssmc_jax.problems import IsingForm
+from ssmc_jax.spaces.packed import bits_at
+from ssmc_jax.spaces.sparse import TERMS_AT_ONCE, Sparse, padded, rounded_size, stable_order
+
+DENSE_BLOCK = 32
+_LEAST_DENSE_DEGREE = 64
+
+
+def is_dense(variables: int, pairs: int) -> bool:
+    """Whether a matrix product beats following the pairs."""
+    return 2 * pairs >= variables * max(_LEAST_DENSE_DEGREE, variables // 4)
+
+
+class Ising(Sparse):
+    """`offset + Σ J s s + Σ h s` with `s = 2 × bit - 1`. Each pair is a term of both its ends."""
+
+    neighbours: Any
+    couplings: Any  # twice J, which is what a pull needs
+    matrix: Any  # the same in whole blocks of rows, if most pairs are coupled
+
+    def __init__(
+        self, form: IsingForm, flip_rate: Any = None, rounded: bool = False, coloured: bool = True
+    ) -> None:
+        active, pairs = len(form.fields), len(form.couplings)
+        dense = is_dense(active, pairs)
+        whole_blocks = -(-active // DENSE_BLOCK) * DENSE_BLOCK
+        variables = active if not rounded else whole_blocks if dense else rounded_size(active)
+        self._set_driver(variables, 1 / max(active, 1) if flip_rate is None else flip_rate)
+        owners = np.concatenate([form.first, form.second])
+        order = stable_order(owners, active)
+        owners, pair = owners[order], order % max(pairs, 1)
+        size = self._set_terms(owners, pair, active, rounded, coloured and not dense)
+        neighbours = np.concatenate([form.second, form.first])[order].astype(np.int32)
+        couplings, matrix = 2 * form.couplings[pair], None
+        if dense:
+            matrix = np.zeros((whole_blocks, whole_blocks))
+            matrix[owners, neighbours] = couplings
+        self._set(
+            neighbours=padded(neighbours, size),
+            couplings=padded(couplings, size),
+            matrix=matrix,
+            bias=padded(2 * form.fields, variables),
+            offset=np.float64(form.offset),
+        )
+
+    def energy(self, site: Any) -> Array:
+        spins = 2 * jnp.asarray(site, float) - 1
+        pairs = self.couplings * row(spins, self.owners) * row(spins, self.neighbours)
+        return self.offset + jnp.sum(self.bias * spins) / 2 + jnp.sum(pairs) / 4
+
+    def _shares(self, spins: Array, memo: Any, terms: Array, own: Array) -> Array:
+        return row(self.couplings, terms)[..., None] * row(spins, row(self.neighbours, terms))
+
+    def _shares_in(self, words: Array, first: Array, own: Array) -> Array:
+        couplings = window(self.couplings, first, TERMS_AT_ONCE)
+        bits = bits_at(words, window(self.neighbours, first, TERMS_AT_ONCE))
+        return jnp.where(bits == 1, couplings, -couplings)

@@ -1,0 +1,123 @@
+"""MaxSAT problems as a space."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmc_jax.native import loop, row, window, with_row
+from ssmc_jax.problems import MaxSatProblem
+from ssmc_jax.spaces.packed import bits_at
+from ssmc_jax.spaces.sparse import TERMS_AT_ONCE, Sparse, padded, rounded_size, stable_order
+
+_LONGEST_SHORT_CLAUSE = 4
+
+
+class MaxSat(Sparse):
+    """The weight of the falsified clauses. A term is one literal, coded `2 × variable + negated`.
+
+    The memo is twice each clause's number of true literals. So a sweep is linear in the
+    literals, however long a clause is.
+    """
+
+    clause_starts: Any
+    literals: Any
+    weights: Any
+    clauses: Any  # of each term
+    signs: Any
+    term_weights: Any  # what the term adds to the pull when the rest of its clause is false
+    others: Any  # each term's fellow literals, if all clauses are short
+
+    def __init__(
+        self,
+        problem: MaxSatProblem,
+        weights: np.ndarray,
+        flip_rate: Any = None,
+        rounded: bool = False,
+        coloured: bool = True,
+    ) -> None:
+        active, lengths = problem.variables, np.diff(problem.starts)
+        variables = rounded_size(active) if rounded else active
+        self._set_driver(variables, 1 / max(active, 1) if flip_rate is None else flip_rate)
+        owners = np.abs(problem.literals) - 1
+        codes = (2 * owners + (problem.literals < 0)).astype(np.int32)
+        order = stable_order(owners, active)
+        clauses = np.arange(len(lengths), dtype=np.int32).repeat(lengths)[order]
+        size = self._set_terms(owners[order], clauses, active, rounded, coloured)
+        slots = len(lengths) + 1  # padding terms belong to the last
+        slots = rounded_size(slots, 2048) if rounded else slots
+        signs = np.sign(problem.literals[order]).astype(np.float32)
+        others = None
+        if (longest := lengths.max(initial=1)) <= _LONGEST_SHORT_CLAUSE:
+            first, length = problem.starts[clauses], lengths[clauses]
+            # A short clause repeats a fellow; a unit clause has none, and becomes a bias.
+            steps = (np.minimum(step, length - 1) for step in range(1, max(longest, 2)))
+            others = tuple(
+                padded(codes[first + (order - first + step) % length], size) for step in steps
+            )
+        self._set(
+            clause_starts=padded(problem.starts.astype(np.int32), slots + 1, len(codes)),
+            literals=padded(codes, size),
+            weights=np.zeros(slots),
+            clauses=padded(clauses, size, slots - 1),
+            signs=padded(signs, size),
+            others=others,
+            offset=np.float64(0),
+        )
+        self._set(**vars(self.reweighted(weights)))
+
+    def reweighted(self, weights: np.ndarray) -> "MaxSat":
+        """The same clauses with other weights."""
+        weights = padded(np.asarray(weights, np.float64), len(self.weights))
+        shares = -self.signs * weights[self.clauses]
+        unit = np.diff(self.clause_starts)[self.clauses] == 1
+        bias = np.bincount(self.owners[unit], shares[unit], self.variables).astype(np.float64)
+        return self.replace(weights=weights, term_weights=np.where(unit, 0, shares), bias=bias)
+
+    def energy(self, site: Any) -> Array:
+        spins = 2 * jnp.asarray(site, jnp.float32) - 1
+        margins = self.signs * row(spins, self.owners)
+        margins = jax.ops.segment_sum(margins, self.clauses, len(self.weights))
+        return jnp.sum(jnp.where(margins == -jnp.diff(self.clause_starts), self.weights, 0))
+
+    def _blank_memo(self, lanes: int) -> Array:
+        lengths = jnp.diff(self.clause_starts).astype(jnp.float32)
+        return jnp.broadcast_to(lengths[:, None], (len(lengths), lanes))
+
+    def _noted(self, memo: Array, terms: Array, change: Array) -> Array:
+        clauses = row(self.clauses, terms)
+        change = row(self.signs, terms)[..., None] * change.astype(jnp.float32)
+        if terms.ndim:
+            return memo.at[clauses].add(change, mode="promise_in_bounds")
+        return with_row(memo, clauses, row(memo, clauses) + change)
+
+    def _memo_energies(self, memo: Array) -> Array:
+        return jnp.sum(jnp.where(memo == 0, self.weights[:, None], 0), axis=0)
+
+    def _shares(self, spins: Array, memo: Array, terms: Array, own: Array) -> Array:
+        from_own = row(self.signs, terms)[..., None] * own.astype(jnp.float32) + 1
+        rest_false = row(memo, row(self.clauses, terms)) == from_own
+        return jnp.where(rest_false, row(self.term_weights, terms)[..., None], 0)
+
+    def _shares_in(self, words: Array, first: Array, own: Array) -> Array:
+        def truth(codes: Array) -> Array:
+            return (bits_at(words, codes >> 1).astype(jnp.int32) ^ codes) & 1
+
+        def here(table: Array) -> Array:
+            return window(table, first, TERMS_AT_ONCE)
+
+        if self.others is not None:
+            rest = sum(truth(here(codes)) for codes in self.others)
+        else:
+            begins = row(self.clause_starts, here(self.clauses))
+            lengths = row(self.clause_starts, here(self.clauses) + 1) - begins
+
+            def add(place: Array, true: Array) -> Array:
+                codes = row(self.literals, begins + jnp.minimum(place, lengths))
+                return true + jnp.where(place < lengths, truth(codes), 0)
+
+            own_true = (here(self.signs) == own).astype(jnp.int32)
+            rest = loop(0, jnp.max(lengths), add, -own_true)
+        return jnp.where(rest == 0, here(self.term_weights), 0)

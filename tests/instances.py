@@ -1,0 +1,52 @@
+"""Generated instances, and their energies by enumeration, apart from the package's spaces."""
+
+import itertools
+
+import numpy as np
+
+from ssmc_jax import problems
+
+
+def random_clauses(seed, variables, count, lengths=(3,)):
+    rng = np.random.default_rng(seed)
+    return [
+        [int(v + 1) * int(rng.choice([-1, 1])) for v in rng.choice(variables, k, replace=False)]
+        for k in rng.choice(lengths, count)
+    ]
+
+
+def random_maxsat(seed, variables, count, lengths=(3,), weights=None):
+    clauses = random_clauses(seed, variables, count, lengths)
+    if weights is not None:
+        weights = np.random.default_rng(seed).choice(weights, count).tolist()
+    return problems.maxsat(clauses, weights=weights, variables=variables)
+
+
+def random_ising(seed, variables, pairs, values=None, fields=True):
+    """Couplings and fields drawn from `values`, or from a normal law."""
+    rng = np.random.default_rng(seed)
+
+    def draw():
+        return float(rng.normal()) if values is None else int(rng.choice(values))
+
+    every = list(itertools.combinations(range(variables), 2))
+    couplings = {every[k]: draw() for k in rng.choice(len(every), pairs, replace=False)}
+    return problems.ising({i: draw() if fields else 0 for i in range(variables)}, couplings)
+
+
+def all_sites(variables):
+    return (np.arange(2**variables)[:, None] >> np.arange(variables)) & 1
+
+
+def all_objectives(problem):
+    return np.array([float(problem.objective(site)) for site in all_sites(problem.variables)])
+
+
+def numbered(sites):
+    sites = np.asarray(sites, np.int64)
+    return sites @ (1 << np.arange(sites.shape[-1]))
+
+
+def gibbs(energies, beta):
+    weights = np.exp(-beta * (energies - energies.min()))
+    return weights / weights.sum()
