@@ -34,6 +34,7 @@ _EXPORTS = {
     "StagedGraph": "spaces.graph",
     "space_of": "spaces.of_problems",
     "stats": "stats",
+    "trees": "trees",
 }
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from ssmc_jax import problems as problems
     from ssmc_jax import schedules as schedules
     from ssmc_jax import stats as stats
+    from ssmc_jax import trees as trees
     from ssmc_jax.ensemble.result import Result as Result
     from ssmc_jax.ensemble.simulation import Simulation as Simulation
     from ssmc_jax.ensemble.simulation import check as check
