@@ -1,0 +1,121 @@
+"""Quantities estimated from the runs of `ssmc.simulate`.
+
+    result = ssmc.simulate(key, space, schedule, walkers=256, runs=1000, families=True)
+    estimators.survival(result)                           # 0.1334 [0.1331, 0.1337]
+
+Intervals come from the scatter between runs. They leave out the bias of a finite Δt and, but for
+`survival`, that of a finite population, which is of order 1/walkers.
+"""
+
+import math
+import warnings
+
+import jax
+import numpy as np
+
+from ssmc_jax import guards, stats
+from ssmc_jax.ensemble.result import Result
+from ssmc_jax.schedules import Schedule
+from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces.bits import Hypercube
+from ssmc_jax.stats import Estimate
+from ssmc_jax.stats.estimate import estimate_of
+
+__all__ = [
+    "distribution",
+    "families",
+    "free_energy",
+    "log_survival",
+    "lowest_eigenvalue",
+    "survival",
+]
+
+_MOST_SITES = 2**20
+_PROBES = np.linspace(0, 1, 257)
+
+
+def survival(result: Result, *, confidence: float = 0.95) -> Estimate:
+    """The probability that one walker alone would not have died: `Σψ` at the end."""
+    return estimate_of(*np.exp(log_survival(result, confidence=confidence)))
+
+
+def log_survival(result: Result, *, confidence: float = 0.95) -> Estimate:
+    """The logarithm of `survival`, which cannot underflow."""
+    walkers = _alive(result).sum(axis=1)
+    if result.founders is not None and np.mean((families(result) == 1) & (walkers > 1)) > 0.5:
+        warnings.warn(
+            "most runs collapsed to one family, so the interval may be too narrow: use more "
+            "walkers or a slower schedule",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    logs = np.asarray(result.log_survival, np.float64)
+    scaled = stats.mean(np.exp(logs - logs.max()), confidence=confidence)
+    with np.errstate(divide="ignore"):
+        return estimate_of(*(logs.max() + np.log(np.maximum(scaled, 0))))
+
+
+def distribution(result: Result, space: Space, *, confidence: float = 0.95) -> Estimate:
+    """The share of final walkers at each numbered site.
+
+    After a long run under `schedules.constant` it is the quasi-stationary distribution.
+    """
+    alive, size = _alive(result), space.size
+    if size is None or size > _MOST_SITES:
+        raise ValueError(f"a distribution needs a space of at most {_MOST_SITES:,} numbered sites")
+    sites = np.asarray(result.sites)
+    if isinstance(space, Hypercube):
+        sites = sites @ (1 << np.arange(space.variables))
+    if sites.shape != alive.shape or sites.dtype.kind not in "iu" or sites.max() >= size:
+        raise ValueError(f"the result's sites are not numbers below the space's size, {size}")
+    runs = len(sites)
+    cells, counts = np.unique((np.arange(runs)[:, None] * size + sites)[alive], return_counts=True)
+    shares = counts / alive.sum(axis=1)[cells // size]
+    first, second = (np.bincount(cells % size, shares**power, size) / runs for power in (1, 2))
+    variance = np.maximum(second - first**2, 0) * runs / max(runs - 1, 1)
+    estimate = stats.mean_from_moments(first, variance, runs, confidence=confidence)
+    return estimate_of(*np.clip(estimate, 0, 1))
+
+
+def lowest_eigenvalue(result: Result, schedule: Schedule, *, confidence: float = 0.95) -> Estimate:
+    """The lowest eigenvalue of the final `a L + b W`, if the walkers have had time to settle.
+
+    L's columns sum to 0, so it is `b` times the mean energy under the lowest eigenvector.
+    """
+    energies = np.mean(np.asarray(result.energies, np.float64), axis=1, where=_alive(result))
+    return stats.mean(float(schedule.at(schedule.duration)[1]) * energies, confidence=confidence)
+
+
+def free_energy(
+    result: Result, space: Space, schedule: Schedule, *, confidence: float = 0.95
+) -> Estimate:
+    """`-log(Z) / β` at the last β, from Metropolis or heat-bath sweeps with a uniform start."""
+    if not isinstance(space, Hypercube):
+        raise TypeError(f"the sweep's free energy needs bit strings, not a {type(space).__name__}")
+    times = schedule.duration * _PROBES
+    betas = np.asarray(jax.vmap(schedule.beta)(times), np.float64)
+    deaths = jax.vmap(schedule.death_strength)(times[:-1], times[1:])
+    keeps_gibbs = np.allclose(deaths, np.diff(betas), rtol=1e-3, atol=1e-6 * betas[-1])
+    if betas[0] != 0 or not betas[-1] > 0 or not keeps_gibbs:
+        raise ValueError("the free energy needs β to rise from 0, with selection=1 throughout")
+    mass = np.array(log_survival(result, confidence=confidence))
+    value, high, low = -(mass + space.variables * math.log(2)) / betas[-1]
+    return estimate_of(value, low, high)
+
+
+def families(result: Result) -> np.ndarray:
+    """For each run, how many starting walkers still have descendants. Few warn of collapse."""
+    if result.founders is None:
+        raise ValueError("this result has no founders: pass families=True to simulate")
+    founders = np.sort(np.where(_alive(result), result.founders, -1), axis=1)
+    return np.count_nonzero(np.diff(founders, axis=1, prepend=-1), axis=1)
+
+
+def _alive(result: Result) -> np.ndarray:
+    """Which slots hold a walker, in runs that are sound."""
+    if not isinstance(result, Result) or np.ndim(result.energies) != 2:
+        raise TypeError("give the result of one call of ssmc.simulate")
+    guards.raise_faults(result.fault)
+    if result.alive is None:
+        return np.ones(result.energies.shape, bool)
+    return np.asarray(result.alive)
