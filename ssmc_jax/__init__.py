@@ -35,10 +35,14 @@ _EXPORTS = {
     "space_of": "spaces.of_problems",
     "stats": "stats",
     "trees": "trees",
+    "landscapes": "landscapes",
+    "estimators": "estimators",
 }
 
 if TYPE_CHECKING:
+    from ssmc_jax import estimators as estimators
     from ssmc_jax import kernels as kernels
+    from ssmc_jax import landscapes as landscapes
     from ssmc_jax import problems as problems
     from ssmc_jax import schedules as schedules
     from ssmc_jax import stats as stats
