@@ -5,8 +5,6 @@ import gzip
 import io
 import lzma
 import os
-import secrets
-import shutil
 import sys
 from collections.abc import Iterable
 from contextlib import nullcontext
@@ -14,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from ssmc_jax.files import replacing
 from ssmc_jax.formats.names import File, checked_format, display_name, suffixes
 from ssmc_jax.formats.rendering import natural_format, render
 from ssmc_jax.problems import as_problem
@@ -47,26 +46,10 @@ def write(problem: Any, destination: File, format: str | None = None) -> None:
         with open(destination, "wb") as device:  # a pipe or a device must not be replaced
             _pack(chunks, device, compression)
     else:
-        _replace(Path(os.path.realpath(destination)), chunks, compression)
+        with replacing(Path(os.path.realpath(destination))) as file:
+            _pack(chunks, file, compression)
 
 
 def _pack(chunks: Iterable[str], file: IO[bytes], compression: str) -> None:
     with _PACKERS[compression](file) as packer:
         packer.writelines(map(str.encode, chunks))
-
-
-def _replace(path: Path, chunks: Iterable[str], compression: str) -> None:
-    draft = path.with_name(f".ssmc-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
-            _pack(chunks, file, compression)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    except OSError as error:
-        error.filename = str(path)
-        raise
-    finally:
-        draft.unlink(missing_ok=True)
