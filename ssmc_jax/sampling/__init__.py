@@ -1,0 +1,1 @@
+"""Any number of runs: streamed in chunks, sharded over devices, reduced, and resumable."""

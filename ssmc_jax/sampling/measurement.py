@@ -1,0 +1,174 @@
+"""One numbered run as the reducers see it, and what its traced program tells about it."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from ssmc_jax import guards
+from ssmc_jax.pytrees import Pytree, is_traced, static
+from ssmc_jax.randomness import run_key
+from ssmc_jax.reducers import Reducer
+
+
+class Measurement(Pytree):
+    """Calling it with the two halves of a run's number gives the observations and the fault."""
+
+    key_data: Any
+    run: Any
+    reducers: tuple[Reducer, ...]
+    names: tuple[str, ...] = static()
+    key_kind: Any = static()
+
+    def __init__(
+        self, key: Array, run: Callable[[Array], Any], reducers: Mapping[str, Reducer]
+    ) -> None:
+        if is_traced(key, run):
+            raise TypeError("sample is a loop on the host: under jit, vmap or grad use simulate")
+        if not callable(run):
+            raise TypeError(
+                "run must map a key to one run's result, as ssmc.Simulation and "
+                f"ssmc.trees.Search do; got {type(run).__name__}"
+            )
+        if not (
+            isinstance(reducers, Mapping)
+            and reducers
+            and all(isinstance(n, str) and isinstance(r, Reducer) for n, r in reducers.items())
+        ):
+            raise TypeError("reducers must be a dict such as {'p': reducers.successes('reached')}")
+        if jax.tree_util.all_leaves([run]):  # a plain function
+            run = jax.tree_util.Partial(run)
+        key = typed_key(key)
+        self._set(
+            key_data=np.asarray(jax.random.key_data(key)),
+            run=run,
+            reducers=tuple(reducers.values()),
+            names=tuple(reducers),
+            key_kind=jax.random.key_impl(key),
+        )
+        guards.require_memory(32 * self.walkers, f"{self.walkers:,} walkers", "use fewer")
+
+    @property
+    def walkers(self) -> int:
+        """Of a built-in run; 0 for a user's own."""
+        return int(getattr(getattr(self.run, "start", None), "walkers", 0))
+
+    def __call__(self, low: Array, high: Array) -> tuple[Any, Array]:
+        key = jax.random.wrap_key_data(self.key_data, impl=self.key_kind)
+        result = self.run(run_key(key, low, high))
+        parts = jax.tree.leaves(result, is_leaf=lambda part: hasattr(part, "fault"))
+        faults = [jnp.ravel(part.fault) for part in parts if hasattr(part, "fault")]
+        fault = guards.merge_faults(jnp.concatenate([jnp.zeros(1, jnp.int32), *faults]))
+        return tuple(reducer._observe(result) for reducer in self.reducers), fault
+
+
+class Together(Pytree):
+    """Measurements of one structure, stacked, and run side by side."""
+
+    stacked: Measurement
+
+    @property
+    def walkers(self) -> int:
+        return self.stacked.walkers * len(self.stacked.key_data)
+
+    def __call__(self, low: Array, high: Array) -> tuple[Any, Array]:
+        return jax.vmap(lambda one: one(low, high))(self.stacked)
+
+
+def typed_key(key: Any) -> Array:
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"key must come from jax.random.key(seed); got {type(key).__name__}")
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    if key.shape:
+        raise ValueError(f"give one key, not an array of shape {key.shape}")
+    return key
+
+
+# Under `jit`, so that it is traced once for its sizes, its fingerprint and its loop.
+measure = jax.jit(lambda measurement, low, high: measurement(low, high))
+
+
+class Outline:
+    """The traced program of one run, and the sizes in it."""
+
+    def __init__(self, measurement: Measurement | Together) -> None:
+        traced = measure.trace(measurement, np.uint32(0), np.uint32(0))
+        self.program, self.shapes = traced.jaxpr, traced.out_info
+        self.observed_bytes = _bytes(jax.tree.leaves(self.shapes))
+        sizes = [
+            (equation.primitive.name, _bytes([out.aval for out in equation.outvars]))
+            for program in _programs(self.program)
+            for equation in _opened(program).eqns
+        ]
+        self.widest_bytes = max(size for _, size in sizes)
+        loops = [size for name, size in sizes if name in ("while", "scan")]
+        self.carried_bytes = max(1, max(loops, default=self.widest_bytes))
+
+
+def _bytes(shapes: list[Any]) -> int:
+    arrays = (shape for shape in shapes if hasattr(shape, "dtype"))
+    return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+
+
+def _opened(program: Any) -> core.Jaxpr:
+    return program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
+
+
+def _programs(program: Any) -> Iterator[Any]:
+    """A program and all those inside it."""
+    yield program
+    for equation in _opened(program).eqns:
+        for value in jax.tree.leaves(equation.params):
+            if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+                yield from _programs(value)
+
+
+def fingerprint(measurement: Measurement, outline: Outline, states: Any) -> dict[str, str]:
+    """Digests of all that decides the results, each under the words that an error uses for it."""
+    settings = [reducer._settings() for reducer in measurement.reducers]
+    return {
+        "key": digest([measurement.key_data, str(measurement.key_kind)]),
+        "jax_enable_x64 setting": str(jax.config.jax_enable_x64),
+        "set of reducers": digest([measurement.names, settings, *jax.tree.leaves(states)]),
+        "space, schedule or kernel": digest(jax.tree.leaves(measurement.run)),
+        "program (walkers, a function, a constant in one, or a library's version)": digest(
+            _instructions(outline.program)
+        ),
+    }
+
+
+def _instructions(whole: Any) -> Iterator[Any]:
+    """What a program computes, with the constants it closes over and without any name."""
+    for program in _programs(whole):
+        yield from getattr(program, "consts", ())
+        body = _opened(program)
+        made = [out for equation in body.eqns for out in equation.outvars]
+        numbers = {name: k for k, name in enumerate([*body.constvars, *body.invars, *made])}
+        for used in (*(equation.invars for equation in body.eqns), body.outvars):
+            yield from (x.val if isinstance(x, core.Literal) else numbers[x] for x in used)
+        for equation in body.eqns:
+            options = [
+                x
+                for x in jax.tree.leaves(equation.params)
+                if isinstance(x, int | float | np.number)
+            ]
+            yield equation.primitive.name, options, [str(out.aval) for out in equation.outvars]
+
+
+def digest(parts: Any) -> str:
+    running = hashlib.sha256()
+    for part in parts:
+        if hasattr(part, "dtype"):
+            if jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
+                part = jax.random.key_data(part)
+            array = np.asarray(part)
+            part = array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
+        running.update(f"{part!r};".encode())
+    return running.hexdigest()
