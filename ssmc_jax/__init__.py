@@ -37,6 +37,11 @@ _EXPORTS = {
     "trees": "trees",
     "landscapes": "landscapes",
     "estimators": "estimators",
+    "sample": "sampling.streaming",
+    "sample_grid": "sampling.grids",
+    "Sample": "sampling.tables",
+    "Rows": "sampling.tables",
+    "reducers": "reducers",
 }
 
 if TYPE_CHECKING:
@@ -44,6 +49,7 @@ if TYPE_CHECKING:
     from ssmc_jax import kernels as kernels
     from ssmc_jax import landscapes as landscapes
     from ssmc_jax import problems as problems
+    from ssmc_jax import reducers as reducers
     from ssmc_jax import schedules as schedules
     from ssmc_jax import stats as stats
     from ssmc_jax import trees as trees
@@ -62,6 +68,10 @@ if TYPE_CHECKING:
     from ssmc_jax.formats import read as read
     from ssmc_jax.formats import write as write
     from ssmc_jax.pytrees import static as static
+    from ssmc_jax.sampling.grids import sample_grid as sample_grid
+    from ssmc_jax.sampling.streaming import sample as sample
+    from ssmc_jax.sampling.tables import Rows as Rows
+    from ssmc_jax.sampling.tables import Sample as Sample
     from ssmc_jax.spaces.base import Space as Space
     from ssmc_jax.spaces.bits import BitStrings as BitStrings
     from ssmc_jax.spaces.graph import Graph as Graph
