@@ -30,6 +30,7 @@ class Fault(enum.IntFlag):
     BAD_START = 32
     RATE_ABOVE_BOUND = 64
     EXTINCT = 128
+    UNRESOLVED = 256
 
 
 _ADVICE = {
@@ -46,6 +47,8 @@ _ADVICE = {
     Fault.RATE_ABOVE_BOUND: "rate above its bound: the schedule exceeds the bound used for "
     "thinning; give a larger one",
     Fault.EXTINCT: "extinct population: every walker died; use more walkers or a smaller dt",
+    Fault.UNRESOLVED: "unresolved: the exact solution needs more steps than max_steps; raise it, "
+    "or the tolerance",
 }
 
 
@@ -66,13 +69,13 @@ def merge_faults(faults: Array) -> Array:
 
 
 @custom_vmap
-def _merged_over_vmap(faults: Array) -> Array:
+def merged_over_vmap(faults: Array) -> Array:
     return merge_faults(faults)
 
 
-@_merged_over_vmap.def_vmap
+@merged_over_vmap.def_vmap
 def _merge_batch(axis_size: int, batched: Any, faults: Array) -> tuple[Array, bool]:
-    return _merged_over_vmap(faults), False
+    return merged_over_vmap(faults), False
 
 
 def report(faults: Array) -> None:
@@ -87,7 +90,7 @@ def report(faults: Array) -> None:
     # A program exported for another platform cannot call back into this process.
     here = {"gpu": ("cuda", "rocm")}.get(jax.default_backend(), (jax.default_backend(),))
     lax.platform_dependent(
-        _merged_over_vmap(faults), default=lambda found: None, **dict.fromkeys(here, call_host)
+        merged_over_vmap(faults), default=lambda found: None, **dict.fromkeys(here, call_host)
     )
 
 
