@@ -39,6 +39,11 @@ class Schedule(Pytree):
         return None
 
     @property
+    def corners(self) -> np.ndarray:
+        """The shares of the duration, inside it, at which `H(t)` may bend or jump."""
+        return np.arange(1, self.stages or 1) / (self.stages or 1)
+
+    @property
     def steady(self) -> bool:
         """Whether `a` and `b` never change."""
         return False

@@ -26,10 +26,20 @@ def _interpolate(knots: Any, progress: Any) -> Array:
     return left * (1 - share) + right * share
 
 
-class PiecewiseLinear(Schedule):
+def _corners(*knots: Any) -> np.ndarray:
+    return np.unique(np.concatenate([np.arange(1, len(k) - 1) / (len(k) - 1) for k in knots]))
+
+
+class _Knotted(Schedule):
     a: Any
     b: Any
 
+    @property
+    def corners(self) -> np.ndarray:
+        return _corners(self.a, self.b)
+
+
+class PiecewiseLinear(_Knotted):
     def at(self, time: Any) -> tuple[Array, Array]:
         progress = time / self.duration
         return _interpolate(self.a, progress), _interpolate(self.b, progress)
@@ -64,10 +74,7 @@ class Staged(Constant):
         return self.count
 
 
-class Geometric(Schedule):
-    a: Any
-    b: Any
-
+class Geometric(_Knotted):
     def at(self, time: Any) -> tuple[Array, Array]:
         progress = time / self.duration
         a, b = (jnp.exp(_interpolate(jnp.log(knots), progress)) for knots in (self.a, self.b))
@@ -91,6 +98,10 @@ class Thermal(Schedule):
     def death_strength(self, start: Any, end: Any) -> Array:
         selection = _interpolate(self.selection, start / self.duration)
         return selection * (self.beta(end) - self.beta(start))
+
+    @property
+    def corners(self) -> np.ndarray:
+        return _corners(self.betas, self.selection)
 
 
 class FromFunction(Schedule):

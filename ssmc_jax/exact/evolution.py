@@ -1,0 +1,206 @@
+"""The heat and Schrödinger equations along a schedule."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmc_jax import guards
+from ssmc_jax.exact.blocks import Blocks
+from ssmc_jax.exact.extrapolation import Extrapolation, Stepper
+from ssmc_jax.exact.integration import integrate
+from ssmc_jax.exact.listing import Edges, Flips, Operator, listed, operator_of, start_of
+from ssmc_jax.pytrees import is_traced, real_array
+from ssmc_jax.schedules import Schedule
+from ssmc_jax.spaces.base import Space
+
+_MOST_STEPS, _MOST_TRACED_STEPS = 2**20, 2**14
+_FAST_PHASE = 3000  # radians, beyond which exponentials beat resolving every turn
+_MOST_BLOCK_VARIABLES = 8
+_ASSUMED_STRENGTH = 10  # of `b T`, where it is traced
+_TRACED_HEADROOM = 1e4
+
+
+class HeatFlow(NamedTuple):
+    """The solution ψ of the heat equation, as its shape and its size."""
+
+    distribution: Any  # ψ / Σψ
+    log_survival: Any  # log Σψ, which stays finite long after Σψ underflows
+
+    @property
+    def survival(self) -> Any:
+        """Σψ: the probability that a lone walker is still alive, if no energy is negative."""
+        return self._arrays.exp(self.log_survival)
+
+    @property
+    def cemetery(self) -> Any:
+        """The mass that has died."""
+        return -self._arrays.expm1(self.log_survival)
+
+    @property
+    def mass(self) -> Any:
+        """ψ itself."""
+        return self.distribution * self.survival[..., None]
+
+    @property
+    def _arrays(self) -> Any:
+        return jnp if isinstance(self.log_survival, jax.Array) else np
+
+
+def heat(
+    space: Space,
+    schedule: Schedule,
+    start: Any = None,
+    *,
+    times: Any = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+) -> Any:
+    """The distribution `ψ / Σψ` at the schedule's end, where `dψ/dt = -H(t) ψ`.
+
+    start: a weight for each site. The default is the space's own start, or else uniform.
+    times: instead of the end, these times; they become the result's leading axes.
+    tolerance: the error allowed in one step; 1e-10 in double precision and 1e-6 in single.
+    max_steps: 2^20, or 2^14 under jit or grad, where reverse memory is its square root.
+
+    Called plainly, it works in doubles and returns NumPy, whether x64 is on or off. Under jit,
+    vmap or a derivative it works in JAX's current precision.
+    """
+    options: dict[str, Any] = {"times": times, "tolerance": tolerance, "max_steps": max_steps}
+    return heat_flow(space, schedule, start, **options).distribution
+
+
+def heat_flow(
+    space: Space,
+    schedule: Schedule,
+    start: Any = None,
+    *,
+    times: Any = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+) -> HeatFlow:
+    """`heat`, with the mass too: `.distribution`, `.mass`, `.survival`, `.log_survival` and
+    `.cemetery`."""
+    state, log_survival = _solve(
+        space, schedule, start_of(space, start), times, tolerance, max_steps
+    )
+    if not is_traced(state):
+        state = np.maximum(state, 0)  # extrapolation may leave a vanished entry just below 0
+    return HeatFlow(state, log_survival)
+
+
+def amplitudes(
+    space: Space,
+    schedule: Schedule,
+    start: Any = None,
+    *,
+    times: Any = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+) -> Any:
+    """The complex ψ with `i dψ/dt = H(t) ψ`. The options are those of `heat`.
+
+    A real `start` is a distribution, whose square roots are the amplitudes; a complex one is the
+    amplitudes themselves. Unequal rates between two sites couple them by their geometric mean,
+    which makes a space's reduction by symmetry exact here too.
+    """
+    start = start_of(space, start, amplitudes=True)
+    state, log_phase = _solve(space, schedule, start, times, tolerance, max_steps)
+    return state * (jnp if is_traced(state) else np).exp(log_phase)[..., None]
+
+
+def schrodinger(
+    space: Space,
+    schedule: Schedule,
+    start: Any = None,
+    *,
+    times: Any = None,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+) -> Any:
+    """Quantum annealing: each site's probability `|ψ|²`. See `amplitudes`."""
+    state = amplitudes(
+        space, schedule, start, times=times, tolerance=tolerance, max_steps=max_steps
+    )
+    return state.real**2 + state.imag**2
+
+
+def require_schedule(schedule: Any) -> None:
+    if not isinstance(schedule, Schedule):
+        raise TypeError(f"schedule must come from ssmc.schedules; got {type(schedule).__name__}")
+
+
+def shares_of(schedule: Schedule, times: Any) -> Any:
+    """Times as shares of the duration."""
+    shares = real_array(times) / real_array(schedule.duration)
+    rounded = (shares > 1) & (shares < 1 + 1e-6)
+    if is_traced(shares):
+        return shares - jax.lax.stop_gradient(jnp.where(rounded, shares - 1, 0))
+    shares = np.where(rounded, 1, shares)
+    if shares.size == 0 or not ((shares >= 0) & (shares <= 1)).all():
+        raise ValueError(f"times must be one or more numbers from 0 to {schedule.duration}")
+    return shares
+
+
+def _solve(
+    space: Space, schedule: Schedule, start: Any, times: Any, tolerance: Any, max_steps: Any
+) -> tuple[Any, Any]:
+    require_schedule(schedule)
+    shares = np.ones(()) if times is None else shares_of(schedule, times)
+    quantum = start.dtype.kind == "c"
+    operator = operator_of(space, schedule.stages, hermitian=quantum)
+    strongest = _strongest(schedule)  # traced too if the schedule closes over something traced
+    traced = is_traced(operator, strongest, start, shares)
+    double = jax.enable_x64.value or not traced
+    if tolerance is None:
+        tolerance = 1e-10 if double else 1e-6
+    if not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must be between 0 and 1; got {tolerance}")
+    if max_steps is None:
+        max_steps = _MOST_TRACED_STEPS if traced else _MOST_STEPS
+    max_steps = guards.require_count("max_steps", max_steps)
+    stepper = _blocks(space, schedule, operator, strongest) if quantum else None
+    with jax.enable_x64(double):
+        stepper, schedule, start = jax.tree.map(
+            _in_working_precision, (stepper or Extrapolation(operator, traced), schedule, start)
+        )
+        flat = _in_working_precision(shares.reshape(-1))
+        states, logs, fault = integrate(
+            stepper, schedule, start, flat, tolerance, max_steps, traced
+        )
+    guards.report(fault)
+    if not traced:
+        states, logs = np.array(states), np.array(logs)
+    return states.reshape(*shares.shape, -1), logs.reshape(shares.shape)[()]
+
+
+def _in_working_precision(leaf: Any) -> Any:
+    kind = {"f": float, "c": complex}.get(np.dtype(jnp.result_type(leaf)).kind)
+    if kind is None:
+        return leaf
+    return jnp.asarray(leaf, kind) if is_traced(leaf) else np.asarray(leaf, kind)
+
+
+@jax.jit
+def _strongest(schedule: Schedule) -> jax.Array:
+    """About the largest `a T` and `b T`."""
+    times = jnp.linspace(0, schedule.duration, 257)
+    return schedule.duration * jnp.abs(jnp.stack(jax.vmap(schedule.at)(times))).max(axis=1)
+
+
+def _blocks(space: Space, schedule: Schedule, operator: Operator, strongest: Any) -> Stepper | None:
+    """Whole exponentials, where phases are known to turn fast and the graph allows them."""
+    if is_traced(operator):
+        return None
+    known = not is_traced(strongest)
+    a, b = np.asarray(strongest, float) if known else (_ASSUMED_STRENGTH,) * 2
+    phase = b * np.ptp(operator.energies)
+    if not _FAST_PHASE < phase < np.inf:
+        return None
+    if isinstance(operator, Flips) and operator.variables <= _MOST_BLOCK_VARIABLES:
+        operator = Edges.of(listed(space), staged=False, hermitian=True)
+    if not isinstance(operator, Edges):
+        return None
+    norm = (phase + 2 * a * operator.leaving.max()) * (2 if known else _TRACED_HEADROOM)
+    return Blocks.of(operator, schedule.steady, norm)

@@ -1,0 +1,195 @@
+"""A space as the vectors and matrices that the exact references multiply."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+from ssmc_jax.errors import TooLargeError
+from ssmc_jax.pytrees import Pytree, is_traced, real_array, static
+from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces.bits import Hypercube
+from ssmc_jax.spaces.graph import Graph, StagedGraph
+
+MOST_SITES = 2**20
+
+
+def require_listable(space: Space) -> int:
+    """The number of sites, checked before anything is allocated."""
+    if not isinstance(space, Space):
+        raise TypeError(
+            f"space must be a ssmc.Space, not {type(space).__name__}; ssmc.space_of(problem) "
+            "gives the space of a problem"
+        )
+    if (size := space.size) is None:
+        raise ValueError(
+            f"the sites of this {type(space).__name__} cannot be listed: an exact reference needs "
+            "its size and graph(), and a tree passed through jit needs to be tree.graph()"
+        )
+    if size > MOST_SITES:
+        raise TooLargeError(
+            f"the space has {spelled(size)} sites and exact references take at most "
+            f"{spelled(MOST_SITES)}; sample it with ssmc.simulate"
+        )
+    return size
+
+
+def spelled(count: int) -> str:
+    power = count.bit_length() - 1
+    if count == 2**power:
+        return f"2^{power}" if power > 64 else f"2^{power} = {count:,}"
+    return f"over 2^{power}" if power > 64 else f"{count:,}"
+
+
+def start_of(space: Space, start: Any, *, amplitudes: bool = False) -> Any:
+    """The start, with mass 1; or as amplitudes, with norm 1."""
+    size = require_listable(space)
+    if start is None:
+        start = getattr(space, "start_distribution", lambda: np.ones(size))()
+    arrays: Any = jnp if is_traced(start) else np
+    given_amplitudes = amplitudes and arrays.iscomplexobj(start)
+    start = arrays.asarray(start, complex) if given_amplitudes else real_array(start)
+    if start.shape != (size,):
+        raise ValueError(f"start needs one entry for each of {size} sites; got shape {start.shape}")
+    mass = abs(start) ** 2 if given_amplitudes else start
+    if arrays is np and not ((mass >= 0).all() and 0 < mass.sum() < np.inf):
+        raise ValueError("bad start: it has a negative or non-finite entry, or no mass")
+    if given_amplitudes:
+        return start / arrays.sqrt(mass.sum())
+    if not amplitudes:
+        return start / mass.sum()
+    return arrays.sqrt(arrays.where(start == 0, 1, start) / mass.sum()) * (start != 0) + 0j
+
+
+def rate_matrix(graph: Graph) -> Any:
+    """`rates[y, x]` in SciPy's form, without zeros."""
+    if is_traced(graph):
+        raise TypeError("this reference is computed by SciPy: call it outside jit, vmap and grad")
+    entries = real_array(graph.edge_rates), (np.asarray(graph.targets), np.asarray(graph.sources))
+    rates = sparse.csr_array(entries, shape=(graph.size, graph.size))
+    rates.eliminate_zeros()
+    return rates
+
+
+def listed(space: Space, stages: int | None = None) -> Graph:
+    """The space's graph, with the edges of each stage if there are stages. Energies are doubles."""
+    require_listable(space)
+    with jax.enable_x64(jax.enable_x64.value or not is_traced(space, _an_energy(space))):
+        graph = space.graph()
+        has_stages = type(space).at_stage is not Space.at_stage
+        if stages is None or isinstance(graph, StagedGraph) or not has_stages:
+            return graph
+        rates = [rate_matrix(space.at_stage(stage).graph()) for stage in range(stages)]
+        return StagedGraph(rates, graph.energies)
+
+
+def _an_energy(space: Space) -> Any:
+    """It is traced if the space's energy function closes over something traced."""
+    return _first_energy(space) if isinstance(space, Hypercube) else None
+
+
+_first_energy = jax.jit(lambda space: space.energy(space.site_at(jnp.int32(0))))
+
+
+class Operator(Pytree):
+    """`L ψ = out_rates × ψ - inflow(ψ)` and `W = energies`, in each stage."""
+
+    energies: Any
+
+    def out_rates(self, stage: Any) -> Array:
+        raise NotImplementedError
+
+    def inflow(self, stage: Any, state: Array) -> Array:
+        raise NotImplementedError
+
+
+class Flips(Operator):
+    """Bit strings, whose edges need no list."""
+
+    flip_rate: Any
+    variables: int = static()
+
+    def out_rates(self, stage: Any) -> Array:
+        return jnp.asarray(self.flip_rate * self.variables)
+
+    def inflow(self, stage: Any, state: Array) -> Array:
+        low = self.variables // 2
+        table = state.reshape(-1, 2**low)
+        return self.flip_rate * (_over_row_flips(table) + _over_row_flips(table.T).T).reshape(-1)
+
+
+def _over_row_flips(table: Array) -> Array:
+    """Row i becomes the sum of the rows one flip from i. Whole rows move, so it vectorises."""
+    rows, table = np.arange(len(table), dtype=np.int32), lax.optimization_barrier(table)
+    bits = range(len(table).bit_length() - 1)
+    flipped = (table.at[rows ^ (1 << bit)].get(mode="promise_in_bounds") for bit in bits)
+    return lax.optimization_barrier(sum(flipped, jnp.zeros_like(table)))
+
+
+class Edges(Operator):
+    sources: Any
+    targets: Any
+    couplings: Any  # a row for each stage; later stages use the last
+    leaving: Any
+    dense: bool = static()
+
+    @staticmethod
+    def of(graph: Graph, staged: bool, hermitian: bool) -> "Edges":
+        by_stage = staged and isinstance(graph, StagedGraph)
+        rates = graph._stage_rates if by_stage else graph.edge_rates[None]  # type: ignore[attr-defined]
+        couplings = _hermitian(graph, rates) if hermitian else rates
+        leaving = _leaving(rates, graph.sources, graph.size)
+        return Edges(graph.energies, graph.sources, graph.targets, couplings, leaving, graph.dense)
+
+    def row(self, stage: Any) -> Array:
+        return jnp.minimum(stage, len(self.couplings) - 1)
+
+    def out_rates(self, stage: Any) -> Array:
+        return self.leaving[self.row(stage)]
+
+    def inflow(self, stage: Any, state: Array) -> Array:
+        couplings = self.couplings[self.row(stage)]
+        if self.dense:
+            return jnp.dot(state, couplings.reshape(len(state), -1), precision="highest")
+        flows = couplings * state.at[self.sources].get(mode="promise_in_bounds")
+        return jnp.zeros_like(flows, shape=state.shape).at[self.targets].add(flows)
+
+
+def _leaving(rates: Any, sources: Any, size: int) -> Any:
+    if is_traced(rates, sources):
+        return jnp.zeros((len(rates), size), float).at[:, sources].add(rates)
+    return np.stack([np.bincount(sources, row, size) for row in real_array(rates)])
+
+
+def _hermitian(graph: Graph, rates: Any) -> Any:
+    """The geometric mean of each edge's rate and that of its reverse."""
+    ends = graph.sources, graph.targets
+    index: Any = jnp if is_traced(ends) else np
+    arrays: Any = jnp if is_traced(ends, rates) else np
+    reverse = index.lexsort(ends)[index.argsort(index.lexsort(ends[::-1]))]
+    back = arrays.asarray(rates)[:, reverse]
+    paired = (ends[0][reverse] == ends[1]) & (ends[1][reverse] == ends[0])
+    if (index is np and not paired.all()) or (arrays is np and ((rates > 0) != (back > 0)).any()):
+        raise ValueError("the Schrödinger equation needs a move back for every move")
+    both = rates * back > 0
+    means = arrays.where(both, arrays.sqrt(arrays.where(both, rates * back, 1)), (rates + back) / 2)
+    return arrays.where(paired, means, np.nan)
+
+
+def operator_of(space: Space, stages: int | None, hermitian: bool) -> Operator:
+    require_listable(space)
+    plain = type(space).graph is Hypercube.graph and type(space).at_stage is Space.at_stage
+    if not (isinstance(space, Hypercube) and plain):
+        return Edges.of(listed(space, stages), stages is not None, hermitian)
+    with jax.enable_x64(jax.enable_x64.value or not is_traced(_an_energy(space))):
+        return Flips(real_array(_all_energies(space)), space.flip_rate, space.variables)
+
+
+@jax.jit
+def _all_energies(space: Hypercube) -> Array:
+    sites = jnp.arange(space.size, dtype=jnp.int32)
+    batch = min(space.size, 1024)
+    return lax.map(lambda index: space.energy(space.site_at(index)), sites, batch_size=batch)

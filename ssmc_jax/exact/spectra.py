@@ -1,0 +1,153 @@
+"""The lowest eigenpair of `H = a L + b W`, and the gap above it."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse import linalg as iterative
+
+from ssmc_jax.errors import SimulationError
+from ssmc_jax.exact.evolution import require_schedule, shares_of
+from ssmc_jax.exact.listing import listed, rate_matrix
+from ssmc_jax.schedules import Schedule
+from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces.graph import Graph
+
+_MOST_DENSE_SITES = 600
+_MOST_FACTOR_ENTRIES = 2**26
+_RESIDUAL = 1e-8  # relative to the fastest rate; an eigenvalue's error is about its square
+_MOST_ITERATIONS = 2000
+
+
+class Eigenpair(NamedTuple):
+    value: float
+    distribution: np.ndarray  # the right eigenvector with sum 1: the quasi-stationary law
+
+
+class Spectrum(NamedTuple):
+    """Each field has one entry for each time."""
+
+    times: np.ndarray
+    lowest: np.ndarray
+    gap: np.ndarray  # to the next eigenvalue's real part; 0 if the lowest is repeated
+    distribution: np.ndarray
+
+
+def lowest_eigenpair(space: Space, a: float = 1.0, b: float = 1.0) -> Eigenpair:
+    """The lowest eigenvalue of `a L + b W`, and its eigenvector as a distribution."""
+    values, distribution = _Matrices(listed(space)).lowest_two(a, b)
+    return Eigenpair(float(values[0]), distribution)
+
+
+def spectrum(space: Space, schedule: Schedule, times: Any = None) -> Spectrum:
+    """The lowest eigenpair of `H(t)` and the gap, by default at 51 evenly spaced times."""
+    require_schedule(schedule)
+    graph, stages = listed(space, schedule.stages), schedule.stages
+    shares = np.linspace(0, 1, 51) if times is None else np.asarray(shares_of(schedule, times))
+    times = shares * float(schedule.duration)
+    with jax.enable_x64(True):
+        controls = np.transpose(jax.jit(jax.vmap(schedule.at))(times.reshape(-1)))
+    found, matrices, held = [], _Matrices(graph), None
+    for share, (a, b) in zip(shares.flat, controls, strict=True):
+        if stages and (stage := min(int(share * stages + 1e-9), stages - 1)) != held:
+            matrices, held = _Matrices(graph.at_stage(stage).graph()), stage
+        found.append(matrices.lowest_two(a, b))
+    values, laws = (np.reshape(part, (*times.shape, -1)) for part in zip(*found, strict=True))
+    return Spectrum(times, values[..., 0], values[..., 1] - values[..., 0], laws)
+
+
+class _Matrices:
+    """A graph's Laplacian. With detailed balance it has a symmetric twin, far better behaved."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.rates, self.energies = rate_matrix(graph), np.asarray(graph.energies, np.float64)
+        self.out_rates = self.rates.sum(axis=0)
+        self.log_balance = _log_balance(self.rates)
+        self.symmetric = self.log_balance is not None
+        self.couplings = (self.rates * self.rates.T).sqrt() if self.symmetric else self.rates
+        self.factorable = graph.size <= _MOST_DENSE_SITES or _factorable(self.rates)
+
+    def lowest_two(self, a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
+        if not (0 <= a < np.inf and np.isfinite(b)):
+            raise ValueError(f"a must be finite and at least 0, and b finite; got {a} and {b}")
+        size, floor = len(self.energies), (b * self.energies).min()
+        diagonal = a * self.out_rates + (b * self.energies - floor)
+        scale = a * self.out_rates.max()
+        if scale == 0:
+            lowest = diagonal == 0
+            return floor + np.sort(np.append(diagonal, np.inf))[:2], lowest / lowest.sum()
+        matrix = sparse.diags_array(diagonal) - a * self.couplings
+        if not self.factorable:
+            values, vector = self._by_iteration(matrix, scale)
+            return floor + values, vector / vector.sum()
+        if size <= _MOST_DENSE_SITES:
+            values = (linalg.eigvalsh if self.symmetric else linalg.eigvals)(matrix.toarray())
+        else:
+            method = iterative.eigsh if self.symmetric else iterative.eigs
+            start = np.random.default_rng(0).random(size)
+            values = method(matrix.tocsc(), 2, sigma=-1e-9 * scale, v0=start)[0]
+        values = np.sort(values.real)[:2]
+        # Inverse iteration just below the eigenvalue keeps every entry positive, however small.
+        below = values[0] - 1e-11 * scale - 1e-14 * diagonal.max()
+        shifted = (sparse.diags_array(diagonal - below) - a * self.rates).tocsc()
+        factors = iterative.splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        vector = np.ones(size)
+        for _ in range(8):
+            vector = np.abs(factors.solve(vector))
+            vector /= vector.sum()
+        return floor + values, vector
+
+    def _by_iteration(self, matrix: Any, scale: float) -> tuple[np.ndarray, np.ndarray]:
+        diagonal = matrix.diagonal()
+        damping = sparse.diags_array(scale / (diagonal - diagonal.min() + scale))
+        starts = damping @ (np.random.default_rng(0).normal(size=(len(diagonal), 2)) + [9, 0])
+        if self.log_balance is None:
+            try:
+                values, vectors = iterative.eigs(
+                    matrix, 2, which="SR", v0=starts[:, 0], ncv=40, maxiter=_MOST_ITERATIONS
+                )
+            except iterative.ArpackNoConvergence as error:
+                raise SimulationError(f"the eigenvalues did not converge: {error}") from error
+            return np.sort(values.real), np.abs(vectors[:, values.real.argmin()])
+        tolerance = _RESIDUAL * scale + 1e-14 * diagonal.max()
+        with warnings.catch_warnings(action="ignore"):  # the residual is checked below
+            values, vectors = iterative.lobpcg(
+                matrix, starts, M=damping, tol=tolerance, maxiter=_MOST_ITERATIONS, largest=False
+            )
+        residual = np.linalg.norm(matrix @ vectors - vectors * values, axis=0).max()
+        if not residual <= 1000 * tolerance:
+            raise SimulationError(f"the eigenvalues did not converge: residual {residual:.1e}")
+        weights = np.exp((self.log_balance - self.log_balance.max()) / 2)
+        return np.sort(values), np.abs(vectors[:, values.argmin()]) * weights
+
+
+def _log_balance(rates: Any) -> np.ndarray | None:
+    """log π with `rates[y, x] π[x] = rates[x, y] π[y]`, if there is one."""
+    size, back = rates.shape[0], rates.T.tocsr()
+    if not all(np.array_equal(getattr(rates, k), getattr(back, k)) for k in ("indptr", "indices")):
+        return None
+    if np.array_equal(rates.data, back.data):
+        return np.zeros(size)
+    roots = np.unique(csgraph.connected_components(rates)[1], return_index=True)[1]
+    parents = csgraph.dijkstra(rates, indices=roots, min_only=True, return_predecessors=True)[1]
+    [sites] = np.nonzero(parents >= 0)
+    logs, ancestors = np.zeros(size), np.where(parents >= 0, parents, np.arange(size))
+    logs[sites] = np.log(rates[sites, parents[sites]] / back[sites, parents[sites]])
+    for _ in range(size.bit_length()):  # each pass doubles the path that `logs` sums
+        logs, ancestors = logs + logs[ancestors], ancestors[ancestors]
+    edges = rates.tocoo()
+    mismatch = np.log(rates.data / back.data) - (logs[edges.row] - logs[edges.col])
+    return logs if np.abs(mismatch).max() < 1e-9 else None
+
+
+def _factorable(rates: Any) -> bool:
+    """Whether elimination stays sparse, as it does on forests and narrow bands."""
+    size, links = rates.shape[0], (rates + rates.T).tocsr()
+    if links.nnz <= 2 * size:
+        return True
+    places, edges = np.argsort(csgraph.reverse_cuthill_mckee(links, True)), links.tocoo()
+    width = np.abs(places[edges.row] - places[edges.col]).max()
+    return bool(size * width <= _MOST_FACTOR_ENTRIES and width**2 <= 8 * size)
