@@ -42,10 +42,12 @@ _EXPORTS = {
     "Sample": "sampling.tables",
     "Rows": "sampling.tables",
     "reducers": "reducers",
+    "exact": "exact",
 }
 
 if TYPE_CHECKING:
     from ssmc_jax import estimators as estimators
+    from ssmc_jax import exact as exact
     from ssmc_jax import kernels as kernels
     from ssmc_jax import landscapes as landscapes
     from ssmc_jax import problems as problems
