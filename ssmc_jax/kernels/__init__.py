@@ -4,15 +4,17 @@ from typing import Any
 
 from ssmc_jax.kernels.base import Kernel, Population, StepInfo
 from ssmc_jax.kernels.birth_death import BirthDeath
+from ssmc_jax.kernels.fleming_viot import FlemingViot
 from ssmc_jax.kernels.step import Step
 from ssmc_jax.kernels.sweep import Sweep
 
-__all__ = ["BirthDeath", "Kernel", "Population", "Step", "StepInfo", "Sweep"]
+__all__ = ["BirthDeath", "FlemingViot", "Kernel", "Population", "Step", "StepInfo", "Sweep"]
 
 _BY_NAME: dict[str, Any] = {
     "step": Step,
     "sweep": Sweep,
     "birth-death": BirthDeath,
+    "fleming-viot": FlemingViot,
 }
 
 
