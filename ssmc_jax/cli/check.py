@@ -1,0 +1,54 @@
+"""`ssmc check`: score an answer against its instance, without JAX."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from ssmc_jax import formats
+from ssmc_jax.cli.options import add_problem_arguments, read_problem
+from ssmc_jax.cli.outcome import meaning_of_objective
+from ssmc_jax.cli.reports import print_table
+
+if TYPE_CHECKING:
+    from ssmc_jax.problems import MaxSatProblem
+
+_LITERALS_SHOWN = 12
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser, "INSTANCE")
+    parser.add_argument(
+        "answer",
+        metavar="ANSWER",
+        help="the output of 'ssmc solve', another solver's v lines, or bare bits; - reads them "
+        "from standard input",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.epilog = "The exit status is 1 if the answer breaks a hard clause."
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from ssmc_jax.problems import MaxSatProblem, format_objective
+
+    problem = read_problem(arguments, arguments.answer)
+    assignment = formats.read_assignment(arguments.answer, problem.variables)
+    objective = format_objective(problem.objective(assignment))
+    broken, verdict = 0, "yes"
+    if isinstance(problem, MaxSatProblem):
+        [clauses] = (problem.falsified(assignment) & problem.hard).nonzero()
+        if broken := len(clauses):
+            verdict = (
+                f"no (hard clauses broken: {broken}; the first is {_shown(problem, clauses[0])})"
+            )
+    if arguments.json:
+        feasible = "false" if broken else "true"
+        print(f'{{"feasible": {feasible}, "objective": {objective}, "broken": {broken}}}')
+    else:
+        meaning = meaning_of_objective(problem)
+        print_table({"objective": f"{objective} ({meaning})", "feasible": verdict})
+    return 1 if broken else 0
+
+
+def _shown(problem: "MaxSatProblem", clause: int) -> str:
+    literals = problem.literals[problem.starts[clause] : problem.starts[clause + 1]]
+    ending = "..." if len(literals) > _LITERALS_SHOWN else "0"
+    return f"'{' '.join([*map(str, literals[:_LITERALS_SHOWN]), ending])}'"
