@@ -1,0 +1,140 @@
+"""A dimod sampler, for scripts written for D-Wave's."""
+
+import math
+import secrets
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ssmc_jax.errors import InputError
+from ssmc_jax.extras import require
+from ssmc_jax.problems import as_problem
+
+if TYPE_CHECKING:
+    import dimod
+else:
+    dimod = require("dimod", "dimod")
+
+_GENERATORS = ("none", "tile", "random")
+
+
+class SSMCSampler(dimod.Sampler):
+    """Samples low-energy states of a binary quadratic model by Substochastic Monte Carlo.
+
+    >>> SSMCSampler().sample_ising({"a": 1}, {("a", "b"): -2}, seed=0).first.energy
+    -3.0
+    """
+
+    @property
+    def parameters(self) -> dict[str, list[str]]:
+        names = "num_reads num_sweeps num_walkers seed initial_states time_limit"
+        return {name: [] for name in names.split()} | {
+            "initial_states_generator": ["initial_states_generators"]
+        }
+
+    @property
+    def properties(self) -> dict[str, Any]:
+        return {"initial_states_generators": _GENERATORS}
+
+    def sample(
+        self,
+        bqm: dimod.BinaryQuadraticModel,
+        *,
+        num_reads: int | None = None,
+        num_sweeps: int | None = None,
+        num_walkers: int | None = None,
+        seed: int | None = None,
+        initial_states: Any = None,
+        initial_states_generator: str = "random",
+        time_limit: float | None = None,
+        **unknown: Any,
+    ) -> dimod.SampleSet:
+        """One sample for each read: the best state that a population of its own has seen.
+
+        `num_reads` defaults to the number of initial states, or 1. Each read anneals `num_walkers`
+        walkers for `num_sweeps` sweeps (1,000 by default), all from its initial state if it has
+        one. With too few initial states the generator adds "random" ones, repeats them ("tile")
+        or refuses ("none"). `time_limit` bounds the search, in seconds, without compiling.
+        The seed, drawn afresh if None, is kept in the sample set's `info`.
+        """
+        from ssmc_jax.solver.reads import independent_reads
+
+        self.remove_unknown_kwargs(**unknown)
+        _check_options(num_reads, num_sweeps, num_walkers, seed, time_limit)
+        if initial_states_generator not in _GENERATORS:
+            raise InputError(f"initial_states_generator must be one of {', '.join(_GENERATORS)}")
+        seed = secrets.randbits(31) if seed is None else int(seed)
+        # The problem's sorted labels, not the model's own order, number the variables.
+        problem = as_problem(bqm)
+        labels = list(problem.labels or range(problem.variables))
+        given = _as_bits(initial_states, labels)
+        reads = int(num_reads or len(given) or 1)
+        starts = _extended(given, reads, initial_states_generator, seed)
+        sweeps = 1000 if num_sweeps is None else int(num_sweeps)
+        if labels and sweeps:
+            bits = independent_reads(
+                problem,
+                reads=reads,
+                sweeps=sweeps,
+                seed=seed,
+                starts=starts if len(given) else None,
+                time_limit=time_limit,
+                walkers=num_walkers,
+            )
+        else:
+            bits = starts
+        values = 2 * bits - 1 if bqm.vartype is dimod.SPIN else bits
+        return dimod.SampleSet.from_samples_bqm((values, labels), bqm, info={"seed": seed})
+
+
+def _check_options(reads: Any, sweeps: Any, walkers: Any, seed: Any, time_limit: Any) -> None:
+    for name, value, least in [
+        ("num_reads", reads, 1),
+        ("num_sweeps", sweeps, 0),
+        ("num_walkers", walkers, 1),
+        ("seed", seed, 0),
+    ]:
+        if value is not None and not isinstance(value, Integral):
+            raise TypeError(f"{name} must be an integer, not {value!r}")
+        if value is not None and int(value) < least:
+            raise InputError(f"{name} must be at least {least}, not {value}")
+    if time_limit is not None and not isinstance(time_limit, Real):
+        raise TypeError(f"time_limit must be a number of seconds, not {time_limit!r}")
+    if time_limit is not None and (time_limit < 0 or math.isnan(time_limit)):
+        raise InputError(f"time_limit must be at least 0, not {time_limit}")
+
+
+def _as_bits(states: Any, labels: list[Any]) -> np.ndarray:
+    """Spins or bits in any form that dimod knows, as rows of bits in the order of `labels`."""
+    if states is None:
+        return np.zeros((0, len(labels)), np.int8)
+    values, names = dimod.as_samples(states)
+    if not len(values):
+        return _as_bits(None, labels)
+    column = {name: place for place, name in enumerate(names)}
+    if missing := [label for label in labels if label not in column]:
+        raise InputError(f"initial_states give no value for the variable {missing[0]!r}")
+    if len(column) > len(labels):
+        known = set(labels)
+        extra = next(name for name in names if name not in known)
+        raise InputError(f"initial_states name {extra!r}, which is not a variable of the model")
+    if not (np.isin(values, (0, 1)).all() or np.isin(values, (-1, 1)).all()):
+        raise InputError("initial_states must hold only 0 and 1, or only -1 and +1")
+    return (values[:, [column[label] for label in labels]] > 0).astype(np.int8)
+
+
+def _extended(given: np.ndarray, reads: int, generator: str, seed: int) -> np.ndarray:
+    if len(given) >= reads:
+        return given[:reads]
+    if generator == "random":
+        shape = reads - len(given), given.shape[1]
+        return np.vstack(
+            [given, np.random.default_rng(seed).integers(2, size=shape, dtype=np.int8)]
+        )
+    if generator == "tile" and len(given):
+        return given[np.arange(reads) % len(given)]
+    raise InputError(
+        f"{len(given)} initial states are too few for {reads} reads with the generator "
+        f"{generator!r}: give more, or use 'random'"
+    )
