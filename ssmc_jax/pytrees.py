@@ -22,7 +22,8 @@ class Pytree:
     """
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, frozen=True, eq=False, init="__init__" not in vars(cls))  # type: ignore[call-overload]
+        init = "__init__" not in vars(cls)
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=init)  # type: ignore[call-overload]
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
@@ -37,6 +38,11 @@ class Pytree:
             return tree
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __repr__(self) -> str:
+        # Written here, not generated for each subclass, so that a parent's own is inherited.
+        shown = (field.name for field in dataclasses.fields(self) if field.repr)  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(f'{x}={getattr(self, x)!r}' for x in shown)})"
 
     def _set(self, **fields: Any) -> None:
         vars(self).update(fields)
