@@ -1,0 +1,200 @@
+"""Plots, with Matplotlib from the `plot` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ssmc_jax import stats
+from ssmc_jax.ensemble.result import Result
+from ssmc_jax.extras import require
+from ssmc_jax.reducers import Histogram
+from ssmc_jax.schedules import Schedule
+from ssmc_jax.trees import Tree
+
+__all__ = ["energy_trace", "population", "schedule", "success_curve", "walkers_on_tree"]
+
+_MOST_BARS = 64
+_MOST_NODES = 5000
+
+
+def energy_trace(result: Result, *, label: str | None = None, ax: Any = None) -> Any:
+    """Energy against time, from `simulate(..., record=lambda population: population.energies)`.
+
+    It shows the mean, the band that holds 80% of the walkers, and the mean of each run's lowest.
+    A record of one number a time gives its mean and its band over runs.
+    """
+    if not hasattr(result.records, "shape") or result.records.ndim not in (2, 3):
+        raise ValueError("record the energies: simulate(..., record=lambda p: p.energies)")
+    ax, records = _axes(ax, "time", "energy"), np.asarray(result.records, float)
+    energies, times = np.atleast_3d(records), np.mean(np.asarray(result.times), axis=0)
+    prefix = "" if label is None else f"{_literal(label)}: "
+    (line,) = ax.plot(times, np.nanmean(energies, axis=(0, 2)), label=f"{prefix}mean")
+    band = np.nanquantile(energies, [0.1, 0.9], axis=(0, 2))
+    colour = line.get_color()
+    ax.fill_between(times, *band, color=colour, alpha=0.2, lw=0, label=f"{prefix}10% to 90%")
+    if records.ndim == 3:
+        lowest = np.nanmin(energies, axis=2).mean(axis=0)
+        ax.plot(times, lowest, "--", color=colour, label=f"{prefix}a run's lowest")
+    ax.legend()
+    return ax
+
+
+def population(observed: Result | Histogram, exact: Any = None, *, ax: Any = None) -> Any:
+    """The share of walkers at each site with its interval, against a law such as `exact.heat`'s.
+
+    observed: a result with numbered sites or bit strings, or the result of `reducers.histogram`.
+    """
+    law = None if exact is None else np.asarray(exact, float)
+    if isinstance(observed, Histogram):
+        value, low, high, edges = observed.value, observed.low, observed.high, observed.edges
+    else:
+        value, low, high = _site_shares(observed, 0 if law is None else law.size)
+        edges = np.arange(len(value) + 1) - 0.5
+    if law is not None and law.shape != value.shape:
+        raise ValueError(f"the exact law has shape {law.shape}, and there are {len(value)} sites")
+    ax, centres = _axes(ax, "site", "share of walkers"), (edges[1:] + edges[:-1]) / 2
+    if len(value) <= _MOST_BARS:
+        errors = np.nan_to_num([value - low, high - value], posinf=0)
+        ax.bar(centres, value, 0.8 * np.diff(edges), yerr=errors, alpha=0.6, label="sampled")
+    else:
+        ax.stairs(value, edges, fill=True, alpha=0.6, label="sampled")
+    if law is not None:
+        size = 7 if len(value) <= _MOST_BARS else 2
+        ax.plot(centres, law, "o", color="C3", fillstyle="none", ms=size, label="exact")
+    if (centres % 1 == 0).all():
+        ax.locator_params(axis="x", integer=True)
+    ax.legend()
+    return ax
+
+
+def _site_shares(result: Result, size: int) -> stats.Estimate:
+    sites = np.asarray(result.sites)
+    if sites.ndim == 3 and sites.shape[2] <= 20 and np.isin(sites, (0, 1)).all():
+        size, sites = max(size, 2 ** sites.shape[2]), sites @ (1 << np.arange(sites.shape[2]))
+    if sites.ndim != 2 or sites.dtype.kind not in "iu" or sites.min() < 0:
+        raise ValueError(
+            "sites must be numbers from 0, or strings of up to 20 bits; for others, plot the "
+            "result of reducers.histogram"
+        )
+    alive = np.ones(sites.shape) if result.alive is None else np.asarray(result.alive)
+    size, runs = max(size, sites.max() + 1), len(sites)
+    pairs, which = np.unique(sites + size * np.arange(runs)[:, None], return_inverse=True)
+    shares = np.bincount(which.ravel(), (alive / alive.sum(axis=1, keepdims=True)).ravel())
+    mean, square = (np.bincount(pairs % size, shares**power, size) / runs for power in (1, 2))
+    return stats.mean_from_moments(mean, np.abs(square - mean**2) * runs / max(runs - 1, 1), runs)
+
+
+def success_curve(
+    rows: Sequence[Mapping[str, Any]],
+    x: str,
+    y: str = "success",
+    *,
+    by: str | None = None,
+    log: bool = True,
+    ax: Any = None,
+) -> Any:
+    """Column `y` of `sample_grid`'s rows with its intervals, against `x`; a line for each `by`.
+
+    On a logarithmic axis, a point with no success is a triangle at its upper bound.
+    """
+    rows = rows.to_dict("records") if hasattr(rows, "to_dict") else rows
+    for name in (x, y, f"{y}_low", f"{y}_high", *([by] if by else [])):
+        if not rows or name not in rows[0]:
+            raise ValueError(
+                f"the rows have no column {name!r}; they have {[*rows[0]] if rows else []}"
+            )
+    ax, lines = _axes(ax, _literal(x), _literal(y)), []
+    groups = list(dict.fromkeys(row[by] if by else None for row in rows))
+    for group in groups:
+        chosen = [row for row in rows if not by or row[by] == group]
+        named = any(isinstance(row[x], str) for row in chosen)
+        chosen = chosen if named else sorted(chosen, key=lambda row: row[x])
+        at = np.array([_literal(row[x]) if named else row[x] for row in chosen])
+        value, low, high = np.array([[r[y], r[f"{y}_low"], r[f"{y}_high"]] for r in chosen]).T
+        seen = (value > 0) | (not log)
+        errors = [(value - low)[seen], (high - value)[seen]]
+        lines.append(ax.errorbar(at[seen], value[seen], errors, marker="o", ms=4, capsize=3))
+        if not seen.all():
+            ax.plot(at[~seen], high[~seen], "v", color=lines[-1][0].get_color(), fillstyle="none")
+    if log:
+        ax.set_yscale("log")
+    if by:
+        ax.legend(lines, [_literal(group) for group in groups], title=_literal(by))
+    return ax
+
+
+def walkers_on_tree(tree: Tree, sites: Any = (), *, ax: Any = None) -> Any:
+    """The tree with its root on top, stars at goals, and discs whose areas count `sites`."""
+    size = tree.size
+    if size is None or size > _MOST_NODES:
+        raise ValueError(f"only a tree with up to {_MOST_NODES:,} numbered nodes can be drawn")
+    sites = np.asarray(sites, int).ravel()
+    if ((sites < 0) | (sites >= size)).any():
+        raise ValueError(f"sites must be this tree's nodes, 0 to {size - 1}")
+    levels, goals, parents, weights = map(np.asarray, _nodes(tree, jnp.arange(size, dtype="int32")))
+    places = np.stack([_across(parents[:, 0], levels), levels], axis=1)
+    children, ranks = np.nonzero(weights)
+    edges = np.stack([places[parents[children, ranks]], places[children]], axis=1)
+    ax, collections = _axes(ax, "", "level"), require("matplotlib.collections", "plot")
+    ax.add_collection(collections.LineCollection(edges, colors="0.7", linewidths=1, zorder=1))
+    ax.scatter(*places.T, s=6, color="0.55")
+    if len(sites):
+        nodes, counts = np.unique(sites, return_counts=True)
+        areas = 300 * counts / counts.max()
+        discs = ax.scatter(*places[nodes].T, s=areas, alpha=0.6, lw=0, label="walkers")
+        discs.set_zorder(2)
+    ax.scatter(*places[goals].T, s=90, marker="*", color="C3", label="goal", zorder=3)
+    ax.set(xticks=[], ylim=(levels.max() + 0.8, -0.8))
+    ax.locator_params(axis="y", integer=True)
+    ax.legend(loc="upper right", markerscale=0.8)
+    return ax
+
+
+@jax.jit
+def _nodes(tree: Tree, nodes: Any) -> tuple[Any, ...]:
+    levels = jax.vmap(tree.level)(nodes)
+    return levels, jax.vmap(tree.is_goal)(nodes), *jax.vmap(tree._parent_edges)(nodes, levels)
+
+
+def _across(parents: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Each node sits over the middle of the leaves below it."""
+    downward = np.argsort(levels, kind="stable")[1:]
+    widths, lefts, used = np.zeros((3, len(levels)))
+    for node in downward[::-1]:
+        widths[node] = max(widths[node], 1)
+        widths[parents[node]] += widths[node]
+    for node in downward:
+        lefts[node] = lefts[parents[node]] + used[parents[node]]
+        used[parents[node]] += widths[node]
+    return lefts + widths / 2
+
+
+def schedule(schedule: Schedule, *, beta: bool = False, ax: Any = None) -> Any:
+    """`a(t)` and `b(t)`, and with `beta=True` the sweep's `β(t)` too."""
+    ax, times = _axes(ax, "time", "strength"), np.linspace(0, float(schedule.duration), 401)
+    a, b = jax.vmap(schedule.at)(times)
+    ax.plot(times, a, label="a, moves")
+    ax.plot(times, b, "--", label="b, deaths")
+    if beta:
+        ax.plot(times, jax.vmap(schedule.beta)(times), "-.", label="β")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: Any, across: str, up: str) -> Any:
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot")
+        _, ax = pyplot.subplots(figsize=(6, 3.8), layout="constrained")
+    ax.set(xlabel=across, ylabel=up)
+    return ax
+
+
+def _literal(text: Any) -> str:
+    """So that Matplotlib does not read a user's dollar signs as a formula."""
+    return str(text).replace("$", r"\$")
