@@ -43,6 +43,7 @@ _EXPORTS = {
     "Rows": "sampling.tables",
     "reducers": "reducers",
     "exact": "exact",
+    "plots": "plots",
 }
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from ssmc_jax import exact as exact
     from ssmc_jax import kernels as kernels
     from ssmc_jax import landscapes as landscapes
+    from ssmc_jax import plots as plots
     from ssmc_jax import problems as problems
     from ssmc_jax import reducers as reducers
     from ssmc_jax import schedules as schedules
