@@ -61,7 +61,7 @@ class Blocks(Stepper):
         spans = ((0, 1), (0, 0.5), (0.5, 0.5))
         nodes = np.array([begin + length * _NODES for begin, length in spans])
         values = lax.map(controls, nodes.reshape(-1)).reshape(3, 2, 2)
-        blended = jnp.einsum("ij,sjc->sic", _BLENDS, values, precision="highest")
+        blended = jnp.matmul(jnp.asarray(_BLENDS, float), values, precision="highest")
         rows = (blended * np.array(spans)[:, 1, None, None]).reshape(6, 2), np.arange(6) == 2
 
         def advance(now: Array, row: Any) -> tuple[Array, Array]:

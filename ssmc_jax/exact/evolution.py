@@ -64,8 +64,8 @@ def heat(
     tolerance: the error allowed in one step; 1e-10 in double precision and 1e-6 in single.
     max_steps: 2^20, or 2^14 under jit or grad, where reverse memory is its square root.
 
-    Called plainly, it works in doubles and returns NumPy, whether x64 is on or off. Under jit,
-    vmap or a derivative it works in JAX's current precision.
+    Called plainly it returns NumPy, and works in doubles whether x64 is on or off. Under jit,
+    vmap or a derivative, or with a schedule function of your own, it works in JAX's precision.
     """
     options: dict[str, Any] = {"times": times, "tolerance": tolerance, "max_steps": max_steps}
     return heat_flow(space, schedule, start, **options).distribution
@@ -149,10 +149,11 @@ def _solve(
     require_schedule(schedule)
     shares = np.ones(()) if times is None else shares_of(schedule, times)
     quantum = start.dtype.kind == "c"
+    start_type = complex if quantum else float
     operator = operator_of(space, schedule.stages, hermitian=quantum)
     strongest = _strongest(schedule)  # traced too if the schedule closes over something traced
     traced = is_traced(operator, strongest, start, shares)
-    double = jax.enable_x64.value or not traced
+    double = jax.enable_x64.value or (schedule._any_precision and not traced)
     if tolerance is None:
         tolerance = 1e-10 if double else 1e-6
     if not 0 < tolerance < 1:
@@ -171,15 +172,16 @@ def _solve(
         )
     guards.report(fault)
     if not traced:
-        states, logs = np.array(states), np.array(logs)
+        states, logs = np.array(states, start_type), np.array(logs, start_type)
     return states.reshape(*shares.shape, -1), logs.reshape(shares.shape)[()]
 
 
 def _in_working_precision(leaf: Any) -> Any:
-    kind = {"f": float, "c": complex}.get(np.dtype(jnp.result_type(leaf)).kind)
-    if kind is None:
-        return leaf
-    return jnp.asarray(leaf, kind) if is_traced(leaf) else np.asarray(leaf, kind)
+    if is_traced(leaf):
+        return leaf.astype(float) if leaf.dtype.kind == "f" else leaf
+    # A new view, since JAX remembers the precision in which it last met an array.
+    leaf = np.asarray(leaf)
+    return leaf.astype({"f": float, "c": complex}.get(leaf.dtype.kind, leaf.dtype), copy=False).view()
 
 
 @jax.jit

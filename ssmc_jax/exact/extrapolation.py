@@ -81,8 +81,8 @@ class Extrapolation(Stepper):
         (_, change, error), _ = lax.scan(substep, (zeros, zeros, zeros), rows)
         after, error = state + change, jnp.abs(error)
 
-        integrals = jnp.sum(at_gauss.T * _GAUSS_WEIGHTS, axis=1) / 2
-        unseen = jnp.abs(integrals - jnp.sum(at_lobatto.T * _LOBATTO_WEIGHTS, axis=1) / 2)
+        integrals = jnp.sum(at_gauss.T * (_GAUSS_WEIGHTS / 2), axis=1)
+        unseen = jnp.abs(integrals - jnp.sum(at_lobatto.T * (_LOBATTO_WEIGHTS / 2), axis=1))
         unseen = jnp.maximum(unseen - 64 * jnp.finfo(unseen.dtype).eps * jnp.abs(integrals), 0)
         jump = jnp.sum(mass * (unseen[0] * out_rates + unseen[1] * jnp.abs(excess)))
         a, b = jnp.max(jnp.abs(at_lobatto), axis=0)

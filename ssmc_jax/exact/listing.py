@@ -75,23 +75,13 @@ def rate_matrix(graph: Graph) -> Any:
 
 
 def listed(space: Space, stages: int | None = None) -> Graph:
-    """The space's graph, with the edges of each stage if there are stages. Energies are doubles."""
+    """The space's graph, with the edges of each stage if there are stages."""
     require_listable(space)
-    with jax.enable_x64(jax.enable_x64.value or not is_traced(space, _an_energy(space))):
-        graph = space.graph()
-        has_stages = type(space).at_stage is not Space.at_stage
-        if stages is None or isinstance(graph, StagedGraph) or not has_stages:
-            return graph
-        rates = [rate_matrix(space.at_stage(stage).graph()) for stage in range(stages)]
-        return StagedGraph(rates, graph.energies)
-
-
-def _an_energy(space: Space) -> Any:
-    """It is traced if the space's energy function closes over something traced."""
-    return _first_energy(space) if isinstance(space, Hypercube) else None
-
-
-_first_energy = jax.jit(lambda space: space.energy(space.site_at(jnp.int32(0))))
+    graph = space.graph()
+    if stages is None or isinstance(graph, StagedGraph) or type(space).at_stage is Space.at_stage:
+        return graph
+    rates = [rate_matrix(space.at_stage(stage).graph()) for stage in range(stages)]
+    return StagedGraph(rates, graph.energies)
 
 
 class Operator(Pytree):
@@ -184,8 +174,7 @@ def operator_of(space: Space, stages: int | None, hermitian: bool) -> Operator:
     plain = type(space).graph is Hypercube.graph and type(space).at_stage is Space.at_stage
     if not (isinstance(space, Hypercube) and plain):
         return Edges.of(listed(space, stages), stages is not None, hermitian)
-    with jax.enable_x64(jax.enable_x64.value or not is_traced(_an_energy(space))):
-        return Flips(real_array(_all_energies(space)), space.flip_rate, space.variables)
+    return Flips(real_array(_all_energies(space)), space.flip_rate, space.variables)
 
 
 @jax.jit

@@ -48,8 +48,7 @@ def spectrum(space: Space, schedule: Schedule, times: Any = None) -> Spectrum:
     graph, stages = listed(space, schedule.stages), schedule.stages
     shares = np.linspace(0, 1, 51) if times is None else np.asarray(shares_of(schedule, times))
     times = shares * float(schedule.duration)
-    with jax.enable_x64(True):
-        controls = np.transpose(jax.jit(jax.vmap(schedule.at))(times.reshape(-1)))
+    controls = np.array(jax.jit(jax.vmap(schedule.at))(times.reshape(-1)), np.float64).T
     found, matrices, held = [], _Matrices(graph), None
     for share, (a, b) in zip(shares.flat, controls, strict=True):
         if stages and (stage := min(int(share * stages + 1e-9), stages - 1)) != held:

@@ -1,6 +1,6 @@
 """What a kernel asks of a schedule."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ class Schedule(Pytree):
     """
 
     duration: Any
+    # Whether `at` may be traced in doubles while x64 is off. A user's code may not: JAX mistypes
+    # a NumPy constant that it meets in both precisions.
+    _any_precision: ClassVar[bool] = False
 
     def at(self, time: Any) -> tuple[Array, Array]:
         """`a` and `b` at one time."""
@@ -26,8 +29,8 @@ class Schedule(Pytree):
 
     def beta(self, time: Any) -> Array:
         """The sweep's inverse temperature. The default, the integral of `b`, keeps Gibbs's law."""
-        rates = jax.vmap(lambda node: self.at(time * (node + 1) / 2)[1])(jnp.asarray(_NODES))
-        return time * jnp.dot(rates, _WEIGHTS, precision="highest") / 2
+        rates = jax.vmap(lambda share: self.at(time * share)[1])((_NODES + 1) / 2)
+        return time * jnp.sum(rates * (_WEIGHTS / 2))
 
     def death_strength(self, start: Any, end: Any) -> Array:
         """`b Δt` of a sweep between two times."""

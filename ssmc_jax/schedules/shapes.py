@@ -1,7 +1,7 @@
 """The built-in schedules."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,11 @@ def _corners(*knots: Any) -> np.ndarray:
     return np.unique(np.concatenate([np.arange(1, len(k) - 1) / (len(k) - 1) for k in knots]))
 
 
-class _Knotted(Schedule):
+class _BuiltIn(Schedule):
+    _any_precision: ClassVar[bool] = True
+
+
+class _Knotted(_BuiltIn):
     a: Any
     b: Any
 
@@ -51,7 +55,7 @@ class PiecewiseLinear(_Knotted):
         return jnp.sum(covered * (b[:-1] + covered * jnp.diff(b) / 2)) * self.duration / pieces
 
 
-class Constant(Schedule):
+class Constant(_BuiltIn):
     a: Any
     b: Any
 
@@ -81,7 +85,7 @@ class Geometric(_Knotted):
         return a, b
 
 
-class Thermal(Schedule):
+class Thermal(_BuiltIn):
     betas: Any
     selection: Any
 
