@@ -68,7 +68,7 @@ class Grid(Pytree):
         length = jnp.asarray(schedule.duration) / stages
         # The slack keeps 4 / 0.01 at 400 steps whichever way it rounds.
         count = jnp.ceil(lax.stop_gradient(length / dt) * np.float32(1 - 4e-7))
-        too_many = ~(count * stages <= MOST_STEPS) | ~(dt > 0)
+        too_many = ~(count * stages <= MOST_STEPS) | ~(jnp.asarray(dt) > 0)
         per_stage = jnp.where(too_many, 1, jnp.maximum(count, 1)).astype(jnp.int32)
         fault = flag(Fault.TOO_MANY_STEPS, too_many)
         return Grid(length / per_stage, per_stage, per_stage * stages, fault)
