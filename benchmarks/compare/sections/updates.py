@@ -1,0 +1,66 @@
+"""Updates a second on Gset.
+
+Millions of flips offered a second, on all cores together. Ours are those of a one-second solve,
+with its set-up, deaths and respawn. A peer has the better of two sweep counts. Tabu search offers
+no comparable flips.
+"""
+
+from collections.abc import Iterator
+from statistics import geometric_mean
+
+from benchmarks.compare.annealers import ANNEALERS
+from benchmarks.compare.contenders import (
+    ANNEALING,
+    NO_DEATHS,
+    OURS,
+    TABU,
+    Annealer,
+    Contender,
+    Row,
+    line_up,
+    rows_of,
+)
+from benchmarks.compare.instances import Instance
+from benchmarks.compare.plots import Plot
+from benchmarks.compare.setting import Setting
+from benchmarks.compare.tables import ByName, Verdict, by_instance, figure, side_by_side
+
+
+def rate(row: Row) -> float:
+    return row["updates"] / row["seconds"]
+
+
+PLOT = Plot("updates a second", lambda row: (rate(row), None, False))
+
+
+def measure(setting: Setting) -> Iterator[Row]:
+    def fastest(contender: Contender, instance: Instance) -> Row:
+        endless = instance._replace(reference=None)
+        if not isinstance(contender, Annealer):
+            return contender.best_in(endless, setting.scale)
+        tried = (contender.best_in(endless, 0.2 * setting.scale, count=count) for count in (1, 8))
+        return max(tried, key=rate)
+
+    with line_up(setting, [name for name in ANNEALERS if name != TABU], False) as contenders:
+        yield from rows_of(contenders, setting.instances("gset"), fastest)
+
+
+def _lead(group: ByName, other: str = ANNEALING) -> float:
+    return rate(group[OURS]) / rate(group[other])
+
+
+def tables(rows: list[Row]) -> list[str]:
+    lead = {f"ssmc ÷ {ANNEALING}": lambda group: figure(_lead(group)) if ANNEALING in group else ""}
+    return [side_by_side(rows, lambda row: figure(rate(row) / 1e6), lead)]
+
+
+def verdicts(rows: list[Row]) -> Iterator[Verdict]:
+    if groups := by_instance(rows, OURS, NO_DEATHS, ANNEALING).values():
+        leads = [max(_lead(group), 1e-9) for group in groups]
+        mean = geometric_mean(leads)
+        measured = f"{figure(mean)} × (least {figure(min(leads))} ×)"
+        for times in (10, 30):
+            goal = f"{times} × simulated annealing, as a geometric mean"
+            yield Verdict("Updates a second on Gset", goal, measured, mean >= times)
+        ours, others = (sum(rate(group[name]) for group in groups) for name in (OURS, NO_DEATHS))
+        yield Verdict("The same, with deaths ÷ without", "", figure(ours / others), None)
