@@ -18,15 +18,22 @@ from jax.experimental.xla_metadata import set_xla_metadata
 def native(function: Callable[..., Any]) -> Callable[..., Any]:
     """On a CPU, compile the function and all its loops into one piece of machine code.
 
-    It must hold no scatter, sort, matrix product or callback, so never users' code.
+    It must hold no scatter, sort, matrix product or callback, so never users' code, and must
+    take every array that it reads as an argument.
     """
+
+    @jax.jit
+    def reading_all(*arguments: Any) -> Any:
+        # XLA aborts on an argument that nothing reads, and its optimiser can leave one so.
+        corners = (jnp.ravel(leaf)[0].astype(jnp.float32) for leaf in jax.tree.leaves(arguments))
+        return function(*arguments), sum(corners)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if jax.default_backend() != "cpu":
             return function(*arguments)
-        results = jax.jit(function)(*arguments)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+        return lax.optimization_barrier(set_xla_metadata(reading_all(*arguments), **marks))[0]
 
     return call
 

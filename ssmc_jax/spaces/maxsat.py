@@ -64,6 +64,8 @@ class MaxSat(Sparse):
             clauses=padded(clauses, size, slots - 1),
             signs=padded(signs, size),
             others=others,
+            term_weights=None,
+            bias=None,
             offset=np.float64(0),
         )
         self._set(**vars(self.reweighted(weights)))
