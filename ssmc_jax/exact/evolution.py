@@ -181,7 +181,9 @@ def _in_working_precision(leaf: Any) -> Any:
         return leaf.astype(float) if leaf.dtype.kind == "f" else leaf
     # A new view, since JAX remembers the precision in which it last met an array.
     leaf = np.asarray(leaf)
-    return leaf.astype({"f": float, "c": complex}.get(leaf.dtype.kind, leaf.dtype), copy=False).view()
+    return leaf.astype(
+        {"f": float, "c": complex}.get(leaf.dtype.kind, leaf.dtype), copy=False
+    ).view()
 
 
 @jax.jit

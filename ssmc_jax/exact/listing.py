@@ -9,12 +9,13 @@ from jax import Array, lax
 from scipy import sparse
 
 from ssmc_jax.errors import TooLargeError
-from ssmc_jax.pytrees import Pytree, is_traced, real_array, static
+from ssmc_jax.pytrees import Pytree, is_traced, real_array, static, take
 from ssmc_jax.spaces.base import Space
 from ssmc_jax.spaces.bits import Hypercube
 from ssmc_jax.spaces.graph import Graph, StagedGraph
 
 MOST_SITES = 2**20
+_BITS_IN_A_ROW = 6
 
 
 def require_listable(space: Space) -> int:
@@ -106,17 +107,15 @@ class Flips(Operator):
         return jnp.asarray(self.flip_rate * self.variables)
 
     def inflow(self, stage: Any, state: Array) -> Array:
-        low = self.variables // 2
+        # Flips of the low bits are one small matrix product. The others move whole rows.
+        low = min(self.variables, _BITS_IN_A_ROW)
         table = state.reshape(-1, 2**low)
-        return self.flip_rate * (_over_row_flips(table) + _over_row_flips(table.T).T).reshape(-1)
-
-
-def _over_row_flips(table: Array) -> Array:
-    """Row i becomes the sum of the rows one flip from i. Whole rows move, so it vectorises."""
-    rows, table = np.arange(len(table), dtype=np.int32), lax.optimization_barrier(table)
-    bits = range(len(table).bit_length() - 1)
-    flipped = (table.at[rows ^ (1 << bit)].get(mode="promise_in_bounds") for bit in bits)
-    return lax.optimization_barrier(sum(flipped, jnp.zeros_like(table)))
+        rows, columns = (np.arange(length, dtype=np.int32) for length in table.shape)
+        adjacent = np.bitwise_count(columns[:, None] ^ columns) == 1
+        total = jnp.dot(table, adjacent.astype(state.dtype), precision="highest")
+        for bit in range(self.variables - low):
+            total += take(table, jnp.asarray(rows) ^ (1 << bit))
+        return self.flip_rate * total.reshape(-1)
 
 
 class Edges(Operator):

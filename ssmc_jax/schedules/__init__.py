@@ -6,6 +6,7 @@ schedules.thermal([0.0, 3.0], 200)                     # 200 sweeps from β = 0 
 """
 
 from ssmc_jax.schedules.base import Schedule
+from ssmc_jax.schedules.families import Family, family
 from ssmc_jax.schedules.shapes import (
     constant,
     from_function,
@@ -15,14 +16,19 @@ from ssmc_jax.schedules.shapes import (
     staged,
     thermal,
 )
+from ssmc_jax.schedules.storage import load, save
 
 __all__ = [
+    "Family",
     "Schedule",
     "constant",
+    "family",
     "from_function",
     "geometric",
     "linear",
+    "load",
     "piecewise_linear",
+    "save",
     "staged",
     "thermal",
 ]

@@ -1,0 +1,87 @@
+"""Schedules as JSON files."""
+
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ssmc_jax.errors import InputError
+from ssmc_jax.files import replacing
+from ssmc_jax.schedules import shapes
+from ssmc_jax.schedules.base import Schedule
+
+_FORMAT, _VERSION = "ssmc-schedule", 1
+_MOST_BYTES = 2**24
+
+
+def _staged(a: Any, b: Any, count: Any, duration: Any) -> Schedule:
+    return shapes.staged(count, a=a, b=b).replace(duration=shapes.constant(a, b, duration).duration)
+
+
+# Each kind's class, its fields beside the duration, and a constructor that checks them.
+_KINDS: dict[str, tuple[type, tuple[str, ...], Callable[..., Schedule]]] = {
+    "piecewise-linear": (shapes.PiecewiseLinear, ("a", "b"), shapes.piecewise_linear),
+    "geometric": (shapes.Geometric, ("a", "b"), shapes.geometric),
+    "constant": (shapes.Constant, ("a", "b"), shapes.constant),
+    "staged": (shapes.Staged, ("a", "b", "count"), _staged),
+    "thermal": (shapes.Thermal, ("betas", "selection"), shapes.thermal),
+}
+
+
+def save(schedule: Schedule, path: str | os.PathLike[str]) -> None:
+    """Write a built-in schedule, exactly. If writing fails, an earlier file stays as it was."""
+    kind = next((name for name, (cls, *_) in _KINDS.items() if type(schedule) is cls), None)
+    if kind is None:
+        raise TypeError(
+            f"a {type(schedule).__name__} cannot be saved, only numbers can: pass a schedule, and "
+            "sample one made of code into schedules.piecewise_linear"
+        )
+    document = {"format": _FORMAT, "version": _VERSION, "kind": kind}
+    for name in ("duration", *_KINDS[kind][1]):
+        document[name] = np.asarray(getattr(schedule, name)).tolist()
+    _schedule_of(document)  # never write what `load` would refuse
+    lines = (f'  "{name}": {json.dumps(value)}' for name, value in document.items())
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    if os.path.exists(path) and not os.path.isfile(path):
+        Path(path).write_text(text)  # a pipe or a device must not be replaced
+        return
+    with replacing(Path(os.path.realpath(path))) as file:
+        file.write(text.encode())
+
+
+def load(path: str | os.PathLike[str]) -> Schedule:
+    """Read what `save` or `ssmc tune` wrote. Anything else raises `InputError`."""
+    with open(path, "rb") as file:
+        text = file.read(_MOST_BYTES + 1)
+    try:
+        if len(text) > _MOST_BYTES:
+            raise ValueError(f"not a schedule: it is longer than {_MOST_BYTES:,} bytes")
+        return _schedule_of(json.loads(text))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}:{error.lineno}: not JSON: {error.msg}") from None
+    except (UnicodeError, RecursionError):
+        raise InputError(f"{path}: not a schedule: it cannot be read as JSON") from None
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _schedule_of(document: Any) -> Schedule:
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise ValueError(f'not a schedule: it lacks "format": "{_FORMAT}"')
+    version, kind = document.get("version"), document.get("kind")
+    if type(version) is not int or version != _VERSION:
+        raise ValueError(f"it has version {version!r:.20}; this ssmc-jax reads version {_VERSION}")
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ValueError(f"unknown kind {kind!r:.40}; the kinds are {', '.join(_KINDS)}")
+    _, fields, build = _KINDS[kind]
+    values = {name: document.get(name) for name in ("duration", *fields)}
+    if unknown := document.keys() - {"format", "version", "kind", *values}:
+        raise ValueError(f"a {kind} schedule has no field {min(unknown)!r:.40}")
+    for name, value in values.items():
+        entries = value if isinstance(value, list) else [value]
+        if any(type(entry) not in (int, float) for entry in entries):
+            raise ValueError(f'a {kind} schedule needs numbers under "{name}"')
+    return build(**values)
