@@ -23,7 +23,7 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         init = "__init__" not in vars(cls)
-        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=init)  # type: ignore[call-overload]
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=init)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         traced = [field.name for field in fields if field.name not in fixed]
