@@ -44,6 +44,7 @@ _EXPORTS = {
     "reducers": "reducers",
     "exact": "exact",
     "plots": "plots",
+    "SSMCSampler": "interop",
 }
 
 if TYPE_CHECKING:
@@ -71,6 +72,7 @@ if TYPE_CHECKING:
     from ssmc_jax.extras import MissingExtraError as MissingExtraError
     from ssmc_jax.formats import read as read
     from ssmc_jax.formats import write as write
+    from ssmc_jax.interop import SSMCSampler as SSMCSampler
     from ssmc_jax.pytrees import static as static
     from ssmc_jax.sampling.grids import sample_grid as sample_grid
     from ssmc_jax.sampling.streaming import sample as sample
