@@ -4,6 +4,7 @@ Names load on first use, so that the command line can answer without importing J
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
@@ -84,7 +85,8 @@ if TYPE_CHECKING:
     from ssmc_jax.spaces.graph import StagedGraph as StagedGraph
     from ssmc_jax.spaces.of_problems import space_of as space_of
 
-__all__ = sorted(_EXPORTS)
+# `import *` and `help` touch every listed name, and must work without the extras.
+__all__ = sorted(name for name in _EXPORTS if name != "SSMCSampler" or find_spec("dimod"))
 
 
 def __getattr__(name: str) -> Any:
