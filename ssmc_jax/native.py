@@ -38,6 +38,22 @@ def native(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def computed(tree: Any) -> Any:
+    """The same arrays. On a CPU they are stored first, not worked out again inside each gather."""
+    if jax.default_backend() != "cpu":
+        return tree
+    return jax.tree.map(lambda leaf: set_xla_metadata(_identity(leaf), inlineable="false"), tree)
+
+
+_identity = jax.jit(lambda leaf: lax.optimization_barrier(leaf))
+
+
+@native
+def materialised(tree: Any) -> Any:
+    """The same arrays, computed once and stored, where XLA would repeat them in each reader."""
+    return tree
+
+
 def loop(start: Any, stop: Any, body: Callable[[Array, Any], Any], carry: Any, by: int = 1) -> Any:
     """`lax.fori_loop` with a stride, and a 32-bit counter in either precision mode."""
 

@@ -64,8 +64,8 @@ class Offers(Pytree):
         if not self.scored:
             return scores
         if self.rule == "metropolis":
-            refusal = jnp.where(self.beta * change > 0, change / jnp.expm1(self.beta * change), 0)
-            score = jnp.where(taken, -jnp.maximum(change, 0), refusal)
+            uphill = jnp.where(taken, -change, change / jnp.expm1(self.beta * change))
+            score = jnp.where(self.beta * change > 0, uphill, 0)
         else:
             score = change * (jax.nn.sigmoid(-self.beta * change) - taken)
         return scores + jnp.where(offered, score, 0).reshape(-1, len(scores)).sum(0)
