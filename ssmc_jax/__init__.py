@@ -46,6 +46,9 @@ _EXPORTS = {
     "exact": "exact",
     "plots": "plots",
     "SSMCSampler": "interop",
+    "expectation": "ensemble.expectations",
+    "gradient_estimate": "ensemble.expectations",
+    "GradientEstimate": "ensemble.expectations",
 }
 
 if TYPE_CHECKING:
@@ -59,6 +62,9 @@ if TYPE_CHECKING:
     from ssmc_jax import schedules as schedules
     from ssmc_jax import stats as stats
     from ssmc_jax import trees as trees
+    from ssmc_jax.ensemble.expectations import GradientEstimate as GradientEstimate
+    from ssmc_jax.ensemble.expectations import expectation as expectation
+    from ssmc_jax.ensemble.expectations import gradient_estimate as gradient_estimate
     from ssmc_jax.ensemble.result import Result as Result
     from ssmc_jax.ensemble.simulation import Simulation as Simulation
     from ssmc_jax.ensemble.simulation import check as check
