@@ -133,27 +133,28 @@ class Annealer(Contender):
         self._overheads[instance.name] = max(time.monotonic() - began - max(seconds), 1e-9) / count
         return Reads(np.concatenate(energies).tolist(), float(np.mean(seconds)), sum(updates))
 
-    def plan(self, instance: Instance, seconds: float, count: int) -> tuple[int, int]:
-        """An effort and a number of reads that fill the time."""
+    def _cost(self, instance: Instance) -> float:
         if instance.name not in self._costs:
             self.reads(instance, 2, 1)  # loads the instance
             self.reads(instance, 50, 1)
-        effort = max(2, round(seconds / count / self._costs[instance.name]))
-        return effort, self._affordable(instance, seconds, count)
+        return self._costs[instance.name]
 
     def _affordable(self, instance: Instance, seconds: float, count: float) -> int:
         """Fewer reads, if their overhead would take much of the benchmark's own time."""
         return max(1, int(min(count, seconds / 2 / self._overheads[instance.name])))
 
     def best_in(self, instance: Instance, seconds: float, seed: int = 0, count: int = 1) -> Row:
-        """The time goes to `count` reads on each core."""
-        effort, count = self.plan(instance, seconds, count)
+        """The time goes to at most `count` reads on each core."""
+        cost = self._cost(instance)
+        count = self._affordable(instance, seconds, count)
+        effort = max(2, round(seconds / count / cost))
         reads = self.reads(instance, effort, count)
         return {
             "objective": instance.sign * min(reads.energies),
             "seconds": reads.seconds,
             "updates": reads.updates,
             "effort": effort,
+            "reads": count,
             "peak_bytes": sum(each.submit(peak_bytes).result() for each in self._workers),
         }
 
@@ -174,7 +175,10 @@ class Annealer(Contender):
             cautious = time_to_solution(row | {"attempts": len(energies) + 1}).value
             return (cautious, min(energies)), effort, row
 
-        search = [attempt(*self.plan(instance, seconds / 8, count)) for count in (1, 4, 16, 64)]
+        search = []
+        for count in (1, 4, 16, 64):
+            effort = max(2, round(seconds / 8 / count / self._cost(instance)))
+            search.append(attempt(effort, self._affordable(instance, seconds / 8, count)))
         _, effort, row = min(search, key=lambda tried: tried[0])
         count = min(seconds / row["attempt_seconds"], _MOST_READS)
         return attempt(effort, self._affordable(instance, seconds, count))[2]

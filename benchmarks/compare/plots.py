@@ -15,7 +15,7 @@ class Plot(NamedTuple):
 
     label: str
     point: Callable[[Row], tuple[float, tuple[float, float] | None, bool] | None]
-    scale: str = "log"
+    linear_below: float | None = None  # where the logarithmic axis must reach 0
     group: str = "instance"
 
 
@@ -44,7 +44,10 @@ def draw(plot: Plot, rows: list[Row], path: Path) -> None:
         axes.plot([], [], "k^", fillstyle="none", markersize=4.5, label="at least")
     for place in range(1, len(places), 2):
         axes.axvspan(place - 0.5, place + 0.5, color="0.95", zorder=0, linewidth=0)
-    axes.set(yscale=plot.scale, ylabel=plot.label, xlim=(-0.5, len(places) - 0.5))
+    axes.set(yscale="log", ylabel=plot.label, xlim=(-0.5, len(places) - 0.5))
+    if plot.linear_below:
+        axes.set_yscale("symlog", linthresh=plot.linear_below)
+        axes.yaxis.set_major_formatter("{x:g}")
     axes.set_xticks(range(len(places)), places, fontsize=8, parse_math=False)
     axes.grid(axis="y", linewidth=0.3)
     axes.spines[["top", "right"]].set_visible(False)

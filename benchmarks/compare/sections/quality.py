@@ -38,7 +38,7 @@ def _gap(row: Row) -> float:
 PLOT = Plot(
     "% below the best known cut",
     lambda row: None if row["objective"] is None else (_gap(row), None, False),
-    scale="linear",
+    linear_below=0.1,
 )
 
 
