@@ -96,7 +96,7 @@ class Checkpoint:
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(
-            f"{self._name}: the checkpoint {cause}; it is left as it was, so move it or name another"
+            f"{self._name}: the checkpoint {cause}; it is unchanged, so move it or name another"
         )
 
 

@@ -135,7 +135,9 @@ def from_leader(mesh: Mesh, action: Callable[[], bytes]) -> bytes:
                 json.dumps([error.errno, error.strerror, error.filename]).encode(),
                 True,
             )
-    length, failed = multihost_utils.broadcast_one_to_all(np.int32([len(message), failed]))
+    length, failed = multihost_utils.broadcast_one_to_all(
+        np.array([len(message), failed], np.int32)
+    )
     padded = message.ljust(1 << max(int(length), 64).bit_length())  # few shapes to compile
     message = multihost_utils.broadcast_one_to_all(np.frombuffer(padded, np.uint8))
     message = np.asarray(message, np.uint8)[:length].tobytes()

@@ -135,7 +135,7 @@ def fingerprint(measurement: Measurement, outline: Outline, states: Any) -> dict
     settings = [reducer._settings() for reducer in measurement.reducers]
     return {
         "key": digest([measurement.key_data, str(measurement.key_kind)]),
-        "jax_enable_x64 setting": str(jax.config.jax_enable_x64),
+        "jax_enable_x64 setting": str(jax.enable_x64.value),
         "set of reducers": digest([measurement.names, settings, *jax.tree.leaves(states)]),
         "space, schedule or kernel": digest(jax.tree.leaves(measurement.run)),
         "program (walkers, a function, a constant in one, or a library's version)": digest(
