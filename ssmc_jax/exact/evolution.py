@@ -162,9 +162,11 @@ def _solve(
         max_steps = _MOST_TRACED_STEPS if traced else _MOST_STEPS
     max_steps = guards.require_count("max_steps", max_steps)
     stepper = _blocks(space, schedule, operator, strongest) if quantum else None
+    selection = jax.lax.stop_gradient(strongest[1])
     with jax.enable_x64(double):
         stepper, schedule, start = jax.tree.map(
-            _in_working_precision, (stepper or Extrapolation(operator, traced), schedule, start)
+            _in_working_precision,
+            (stepper or Extrapolation(operator, selection, traced), schedule, start),
         )
         flat = _in_working_precision(shares.reshape(-1))
         states, logs, fault = integrate(

@@ -47,6 +47,7 @@ class Stepper(Pytree):
 
 
 class Extrapolation(Stepper):
+    selection: Any  # a bound on the integral of b
     differentiable: bool = static()
 
     @property
@@ -69,8 +70,8 @@ class Extrapolation(Stepper):
                 turn = lax.complex(-2 * jnp.sin(diagonal / 2) ** 2, -jnp.sin(diagonal))
                 change += 1j * inflow + turn * (now + 1j * inflow)
             else:
-                damping = 1 + jnp.maximum(lax.stop_gradient(diagonal), 0)
-                change += (inflow - diagonal * now) / damping
+                decay = jnp.abs(a * out_rates + b * jnp.maximum(excess, 0))
+                change += (inflow - diagonal * now) / (1 + lax.stop_gradient(decay))
             error += error_weight * lax.stop_gradient(change)
             return (goes_on * change, best + weight * change, error), None
 
@@ -93,9 +94,10 @@ class Extrapolation(Stepper):
                 after, -1j * shift * integrals[1], jnp.linalg.norm(error) + jump, 1 / pace
             )
 
-        # Sites below the mean energy gain mass, so their errors matter however small they are now.
-        total, gaining = jnp.sum(after), excess < 0
-        relative = jnp.where(gaining, error / (jnp.abs(after) + _NEGLIGIBLE * jnp.max(size)), 0)
+        # Sites below the mean energy gain mass, so their errors matter if they could grow to count.
+        total, lost = jnp.sum(after), jnp.finfo(float).tiny ** 0.75
+        negligible = _NEGLIGIBLE * jnp.max(size) * jnp.exp(self.selection * excess) + lost
+        relative = jnp.where(excess < 0, error / (jnp.abs(after) + negligible), 0)
         error = jnp.maximum(jnp.sum(error) / jnp.abs(total), jnp.max(relative) / _RELATIVE_SLACK)
         growth = jnp.max(jnp.where(after != 0, -a * out_rates - b * excess, 0))
         reach = 1 / jnp.abs(jnp.maximum(pace, growth))

@@ -16,6 +16,7 @@ from ssmc_jax.pytrees import select
 from ssmc_jax.schedules import Schedule
 
 _FEWEST_STEPS = 32  # so that a quiet start cannot skip a schedule's later changes
+_RUNGS = 3  # step sizes for each doubling
 
 
 class _Walk(NamedTuple):
@@ -76,8 +77,10 @@ def integrate(
         error = jnp.where(jnp.isnan(error), jnp.inf, error)
         shortest = rounding * walk.done * length
         accepted = ((error <= 1) & (reach >= 0.5)) | ((stride <= shortest) & (error < jnp.inf))
-        scale = jnp.clip(0.8 * error ** (-1 / stepper.order), 0.1, 4)
-        wanted = jnp.maximum(share * length * jnp.fmin(scale, jnp.maximum(reach, 0.01)), shortest)
+        scale = jnp.clip(0.9 * error ** (-1 / stepper.order), 0.1, 4)
+        wanted = share * length * jnp.fmin(scale, jnp.maximum(reach, 0.01))
+        # On a ladder of sizes, nearby problems take the same steps and differ smoothly.
+        wanted = jnp.maximum(jnp.exp2(jnp.floor(_RUNGS * jnp.log2(wanted)) / _RUNGS), shortest)
         state, log_factor = select(
             accepted,
             (attempt.state, walk.log_factor + attempt.log_factor),
