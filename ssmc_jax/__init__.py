@@ -49,6 +49,8 @@ _EXPORTS = {
     "expectation": "ensemble.expectations",
     "gradient_estimate": "ensemble.expectations",
     "GradientEstimate": "ensemble.expectations",
+    "tune": "tuning",
+    "Tuned": "tuning",
 }
 
 if TYPE_CHECKING:
@@ -90,6 +92,8 @@ if TYPE_CHECKING:
     from ssmc_jax.spaces.graph import Graph as Graph
     from ssmc_jax.spaces.graph import StagedGraph as StagedGraph
     from ssmc_jax.spaces.of_problems import space_of as space_of
+    from ssmc_jax.tuning import Tuned as Tuned
+    from ssmc_jax.tuning import tune as tune
 
 # `import *` and `help` touch every listed name, and must work without the extras.
 __all__ = sorted(name for name in _EXPORTS if name != "SSMCSampler" or find_spec("dimod"))
