@@ -9,6 +9,7 @@ from ssmc_jax.guards import Fault, flag, require_count
 from ssmc_jax.kernels.base import Population, Start, StepInfo, space_now
 from ssmc_jax.kernels.selection import nth_true
 from ssmc_jax.kernels.step import EulerKernel
+from ssmc_jax.native import computed
 from ssmc_jax.pytrees import static, take
 from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
@@ -46,7 +47,7 @@ class BirthDeath(EulerKernel):
         events = jnp.where(alive, b * jnp.abs(excess - pivot), 0)
         dt, clock, fault = self._time_step(population.clock, schedule, moves, events)
 
-        draw = stream.uniform(alive.shape)
+        draw = computed(stream.uniform(alive.shape))
         struck = draw < dt * events
         moved = ~struck & (1 - draw < dt * moves)
         died, split = struck & (excess > pivot), struck & (excess < pivot)
@@ -83,5 +84,5 @@ def _births(kept: Array, split: Array) -> tuple[Array, Array, Array]:
 
 
 def _copied(population: Population, slots: Array) -> Population:
-    positions, energies = take((population.positions, population.energies), slots)
+    positions, energies = take(*computed(((population.positions, population.energies), slots)))
     return population.replace(positions=positions, energies=energies)

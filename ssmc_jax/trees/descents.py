@@ -9,6 +9,7 @@ from jax import Array, lax
 from ssmc_jax.guards import Fault, flag
 from ssmc_jax.kernels.base import Kernel, Population, Start, StepInfo
 from ssmc_jax.kernels.selection import nth_true, respawn
+from ssmc_jax.native import computed
 from ssmc_jax.pytrees import select, take
 from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
@@ -28,17 +29,17 @@ class GoWithTheWinners(Kernel):
     ) -> tuple[Population, StepInfo]:
         stream, level = Stream.of(key), population.clock.steps
         rates = jax.vmap(space._down_rate, (0, None))(population.positions, level)
-        shares = self._shares(stream.uniform(rates.shape), rates)
-        advanced = (rates > 0) & (shares <= 1)
+        most = _largest(rates)
+        shares = computed(self._shares(computed(stream).uniform(rates.shape), rates, most))
+        advanced = shares <= 1
         after = _descended(population, space, level, shares, advanced)
-        stuck = ~jnp.any(advanced)
-        died = ~advanced & ~stuck
+        died = ~advanced & (most > 0)
         after, parents = self._replace(stream.fold(1), after, space, died)
-        return _finished(after, space, schedule, rates, stuck), _info(parents, died)
+        return _finished(after, space, schedule, most, most == 0), _info(parents, died)
 
-    def _shares(self, draws: Array, rates: Array) -> Array:
+    def _shares(self, draws: Array, rates: Array, most: Array) -> Array:
         """How far along its children's weights each walker lands; past 1 it stays behind."""
-        return draws
+        return jnp.where(rates > 0, draws, 2)
 
     def _replace(
         self, stream: Stream, population: Population, tree: Tree, died: Array
@@ -49,9 +50,8 @@ class GoWithTheWinners(Kernel):
 class Lazy(GoWithTheWinners):
     """A walker takes each child with probability `weight / (the largest sum under any walker)`."""
 
-    def _shares(self, draws: Array, rates: Array) -> Array:
-        most = jnp.max(rates)
-        return jnp.where(rates == most, draws, draws * most / rates)
+    def _shares(self, draws: Array, rates: Array, most: Array) -> Array:
+        return jnp.where(rates > 0, draws * jnp.where(rates == most, 1, most / rates), 2)
 
 
 class UniformOverNodes(GoWithTheWinners):
@@ -76,7 +76,8 @@ class Independent(Kernel):
         rates = jax.vmap(space._down_rate)(population.positions, levels)
         shares = Stream.of(key).uniform(rates.shape)
         after = _descended(population, space, levels, shares, rates > 0)
-        after = _finished(after, space, schedule, rates, ~jnp.any(rates > 0))
+        most = _largest(rates)
+        after = _finished(after, space, schedule, most, most == 0)
         return after, _info(_slots(rates), jnp.zeros(rates.shape, bool))
 
 
@@ -113,7 +114,13 @@ class Branching(Kernel):
         )
         after = _descended(after, space, level, stream.fold(1).uniform(slots.shape), alive)
         died = population.alive & ~(fertile & ((each > 0) | lucky)) & ~stuck
-        return _finished(after, space, schedule, rates, stuck), _info(parents, died)
+        return _finished(after, space, schedule, _largest(rates), stuck), _info(parents, died)
+
+
+def _largest(rates: Array) -> Array:
+    """The largest rate, or a negative or NaN one if there is any: their bits rank above all."""
+    bits = jnp.where(rates == 0, 0, rates).view(f"uint{8 * rates.dtype.itemsize}")
+    return jnp.max(bits).view(rates.dtype)
 
 
 def _descended(
@@ -125,13 +132,13 @@ def _descended(
 
 
 def _finished(
-    population: Population, tree: Tree, schedule: Schedule, rates: Array, stuck: Array
+    population: Population, tree: Tree, schedule: Schedule, most: Array, stuck: Array
 ) -> Population:
     clock = population.clock
     return population.replace(
         energies=tree._energies(population.positions),
         clock=clock.tick(1, stuck | (clock.steps + 1 >= schedule.duration)),
-        fault=population.fault | flag(Fault.NEGATIVE_RATE, ~((rates >= 0) & (rates < jnp.inf))),
+        fault=population.fault | flag(Fault.NEGATIVE_RATE, ~((most >= 0) & (most < jnp.inf))),
     )
 
 

@@ -1,0 +1,69 @@
+import jax
+import numpy as np
+import pytest
+from scipy import linalg
+
+import ssmc_jax as ssmc
+from ssmc_jax import estimators, schedules
+
+KEY, SURE = jax.random.key(0), 1 - 1e-5
+RATES, ENERGIES = np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0), np.array([0, 2, 1, 3])
+RING, STEADY = ssmc.Graph(RATES, ENERGIES), schedules.constant(2, 2, 2.0)
+
+
+def assert_covers(estimate, exact, bias, width):
+    assert np.all((estimate.low - bias < exact) & (exact < estimate.high + bias))
+    assert np.all(estimate.high - estimate.low < width)
+
+
+@pytest.fixture(scope="module")
+def settled():
+    return ssmc.simulate(KEY, RING, STEADY, walkers=256, runs=100, dt=0.005, families=True)
+
+
+def test_lowest_eigenpair(settled):
+    value = estimators.lowest_eigenvalue(settled, STEADY, confidence=SURE)
+    assert_covers(value, 2 * 1.112640, bias=2 / 256, width=0.2)
+    vector = estimators.distribution(settled, RING, confidence=SURE)
+    assert_covers(vector, [0.424175, 0.215977, 0.199430, 0.160418], bias=1 / 256, width=0.05)
+
+
+def test_survival(settled):
+    exact = linalg.expm(4 * (RATES - np.diag(2 + ENERGIES))).sum() / 4
+    # Euler's error in the logarithm is T λ² Δt / 2.
+    estimate = estimators.survival(settled, confidence=SURE)
+    assert_covers(estimate, exact, bias=0.03 * exact, width=0.25 * exact)
+
+
+def test_survival_too_small_for_a_float_keeps_its_logarithm(settled):
+    tiny = settled.replace(log_survival=np.asarray(settled.log_survival, np.float64) - 2000)
+    shift = np.subtract(estimators.log_survival(tiny), estimators.log_survival(settled))
+    np.testing.assert_allclose(shift, -2000)
+
+
+def test_families_and_the_warning_of_collapse(settled):
+    expected = [len(set(row)) for row in np.asarray(settled.founders)]
+    assert estimators.families(settled).tolist() == expected
+    assert 1 < max(expected) < 256
+    with pytest.warns(RuntimeWarning, match="one family"):
+        estimators.survival(settled.replace(founders=0 * settled.founders))
+    with pytest.raises(ValueError, match="families=True"):
+        estimators.families(settled.replace(founders=None))
+
+
+def test_free_energy_and_gibbs_s_law_from_the_sweep():
+    space, schedule = ssmc.landscapes.hamming_weight(5), schedules.thermal([0, 1.5], 15)
+    result = ssmc.simulate(KEY, space, schedule, walkers=256, runs=100, kernel="sweep")
+    exact = -5 * np.log1p(np.exp(-1.5)) / 1.5
+    estimate = estimators.free_energy(result, space, schedule, confidence=SURE)
+    assert_covers(estimate, exact, bias=0, width=0.04)
+    gibbs = np.exp(1.5 * (exact - np.bitwise_count(np.arange(32))))
+    assert_covers(estimators.distribution(result, space, confidence=SURE), gibbs, 1 / 256, 0.05)
+    for wrong in (schedules.thermal([1, 2], 15), schedules.thermal([0, 2], 15, selection=0.5)):
+        with pytest.raises(ValueError, match="rise from 0"):
+            estimators.free_energy(result, space, wrong)
+
+
+def test_faulty_runs_are_refused(settled):
+    with pytest.raises(ssmc.SimulationError, match="NaN energy"):
+        estimators.survival(settled.replace(fault=settled.fault + 1))
