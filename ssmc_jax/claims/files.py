@@ -1,0 +1,98 @@
+"""A finding as JSON, a CSV and a figure."""
+
+import csv
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ssmc_jax import extras
+from ssmc_jax.claims.catalogue import Claim
+from ssmc_jax.claims.findings import CONFIDENCE, Check, Finding, Panel
+from ssmc_jax.stats import Estimate
+
+FORMAT_VERSION = 1
+_PANEL_INCHES = 4.2, 3.4
+
+
+def as_json(findings: list[tuple[Claim, Finding]], *, quick: bool, seed: int) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "passed": all(finding.holds for _, finding in findings),
+        "quick": quick,
+        "seed": seed,
+        "confidence": CONFIDENCE,
+        "claims": [
+            {
+                "number": claim.number,
+                "name": claim.name,
+                "title": claim.title,
+                "passed": finding.holds,
+                "error": finding.error,
+                "checks": [_check_as_json(check) for check in finding.checks],
+                "printed": [_check_as_json(check) for check in finding.printed],
+            }
+            for claim, finding in findings
+        ],
+    }
+
+
+def _check_as_json(check: Check) -> dict[str, Any]:
+    value, low, high, least, most = (
+        number if math.isfinite(number) else None for number in (*check.measured, *check.allowed)
+    )
+    return {
+        "what": check.what,
+        "prediction": check.prediction,
+        "allowed": [least, most],
+        "measured": value,
+        "interval": [low, high],
+        "passed": check.holds,
+    }
+
+
+def stem(claim: Claim) -> str:
+    return f"{claim.number:02}-{claim.name}"
+
+
+def write_csv(path: Path, finding: Finding) -> None:
+    """One row for each point of the figure. Exact values have no interval."""
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(["x_label", "y_label", "curve", "x", "y", "low", "high", "format_version"])
+        for panel in finding.panels:
+            for curve in panel.curves:
+                columns = curve.y if isinstance(curve.y, Estimate) else (curve.y, "", "")
+                names = panel.x_label, panel.y_label, curve.label.lstrip("_")
+                for row in np.broadcast(curve.x, *columns):
+                    writer.writerow([*names, *row, FORMAT_VERSION])
+
+
+def write_figure(path: Path, claim: Claim, finding: Finding) -> None:
+    width, height = _PANEL_INCHES
+    count = len(finding.panels)
+    figure = extras.require("matplotlib.figure", "plot").Figure(
+        (width * max(count, 1.25), height), layout="constrained"
+    )
+    figure.suptitle(f"{claim.number}. {claim.title}")
+    for axes, panel in zip(
+        figure.subplots(1, count, squeeze=False)[0], finding.panels, strict=True
+    ):
+        _draw(axes, panel)
+    figure.savefig(path, dpi=100, metadata={"format_version": str(FORMAT_VERSION)})
+
+
+def _draw(axes: Any, panel: Panel) -> None:
+    """Matplotlib leaves a label that starts with an underscore out of the legend."""
+    for place, curve in enumerate(panel.curves):
+        style = {"label": curve.label, "color": f"C{place if curve.group is None else curve.group}"}
+        if isinstance(curve.y, Estimate):
+            value, low, high = curve.y
+            axes.errorbar(curve.x, value, [value - low, high - value], fmt="o", ms=4, **style)
+        else:
+            axes.plot(curve.x, curve.y, linewidth=1.2, **style)
+    scales = {f"{axis}scale": "log" for axis in panel.log}
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label, **scales)
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize="small")

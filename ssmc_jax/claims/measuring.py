@@ -1,0 +1,113 @@
+"""The experiments that several claims share. They reuse shapes, since compiling is most of the cost."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from ssmc_jax import guards, stats, trees
+from ssmc_jax.claims.findings import CONFIDENCE
+from ssmc_jax.ensemble.driver import Best, drive
+from ssmc_jax.ensemble.simulation import Simulation, map_runs
+from ssmc_jax.kernels import Population
+from ssmc_jax.randomness import run_keys
+from ssmc_jax.stats import Estimate
+
+_WALKERS_IN_A_CHUNK = 2**16
+T = TypeVar("T")
+
+
+class Trial:
+    """One claim's supply of keys, and how hard it should work."""
+
+    def __init__(self, key: Array, quick: bool) -> None:
+        self._key, self.quick = key, quick
+
+    def key(self) -> Array:
+        self._key, fresh = jax.random.split(self._key)
+        return fresh
+
+    def pick(self, quick: T, full: T) -> T:
+        return quick if self.quick else full
+
+    def searches(
+        self, tree: trees.Tree, method: str, walkers: int, runs: int, **options: Any
+    ) -> Iterator[trees.SearchResult]:
+        """At least `runs` searches, in chunks whose size depends on `walkers` alone."""
+        chunk = _WALKERS_IN_A_CHUNK // walkers
+        for _ in range(-(-runs // chunk)):
+            yield jax.device_get(
+                trees.search(
+                    self.key(),
+                    tree,
+                    method,
+                    walkers=walkers,
+                    runs=chunk,
+                    keep_sites=True,
+                    **options,
+                )
+            )
+
+    def reached(self, *arguments: Any, **options: Any) -> np.ndarray:
+        return np.concatenate([chunk.reached for chunk in self.searches(*arguments, **options)])
+
+    def shares(self, sites: Any, *arguments: Any, **options: Any) -> np.ndarray:
+        """For each search, the share of its final walkers on each of `sites`."""
+        chunks = self.searches(*arguments, **options)
+        return np.concatenate([shares_of(chunk.sites, sites) for chunk in chunks])
+
+    def after_steps(self, simulation: Simulation, steps: int, runs: int) -> Population:
+        population = _after_steps(self.key(), simulation, steps, runs)
+        guards.raise_faults(population.fault)
+        return population
+
+
+@functools.partial(jax.jit, static_argnames="runs")
+def _after_steps(key: Array, plan: Simulation, steps: int, runs: int) -> Population:
+    def run(key: Array) -> Population:
+        stream, first = plan.begin(key)
+        dynamics = plan.kernel, plan.space, plan.schedule
+        return drive(
+            stream, *dynamics, first, Best.of(first), lambda now, _: now.clock.steps >= steps
+        )[0]
+
+    return map_runs(run, run_keys(key, runs), plan.start.walkers)
+
+
+def shares_of(walkers: Any, sites: Any) -> np.ndarray:
+    return np.stack([np.mean(np.asarray(walkers) == site, axis=1) for site in sites], axis=1)
+
+
+def _shared_among(points: int) -> float:
+    return 1 - (1 - CONFIDENCE) / points
+
+
+def chances(outcomes: Sequence[np.ndarray]) -> Estimate:
+    """A probability for each list of successes and failures. The intervals hold together."""
+    successes, runs = [np.sum(row) for row in outcomes], [len(row) for row in outcomes]
+    return stats.proportion(successes, runs, confidence=_shared_among(len(outcomes)))
+
+
+def means(samples: Any) -> Estimate:
+    """The mean of each column. The intervals hold together."""
+    return stats.mean(samples, confidence=_shared_among(np.size(samples[0])))
+
+
+def part(estimate: Estimate, index: Any) -> Estimate:
+    return Estimate(*(np.asarray(field)[index] for field in estimate))
+
+
+def joined(estimates: Sequence[Estimate]) -> Estimate:
+    return Estimate(*map(np.hstack, zip(*estimates, strict=True)))
+
+
+def difference(first: Estimate, second: Estimate) -> Estimate:
+    return Estimate(first.value - second.value, first.low - second.high, first.high - second.low)
+
+
+def last_slope(sizes: Any, values: Any) -> Any:
+    """The exponent of a power law through the last two points."""
+    return np.log(values[-1] / values[-2]) / np.log(sizes[-1] / sizes[-2])

@@ -1,0 +1,170 @@
+"""Claims about the substochastic process and the population that follows it."""
+
+import numpy as np
+from scipy import linalg
+
+from ssmc_jax import exact, schedules, stats, trees
+from ssmc_jax.claims.findings import CONFIDENCE, Curve, Finding, Panel, agrees, at_most
+from ssmc_jax.claims.measuring import Trial, difference, means, shares_of
+from ssmc_jax.ensemble.simulation import Simulation, simulate
+from ssmc_jax.spaces.graph import Graph
+from ssmc_jax.stats import Estimate
+
+_SITES = np.arange(4)
+_RATES = np.roll(np.eye(4), 1, axis=0) + np.roll(np.eye(4), -1, axis=0)
+_ENERGIES = np.array([0.0, 2, 1, 3])
+_DURATION, _DT = 4.0, 0.01
+
+
+def _ring_shares(trial: Trial, walkers: int, shift: float = 0.0) -> np.ndarray:
+    ring, schedule = Graph(_RATES, _ENERGIES + shift), schedules.linear(_DURATION)
+    runs = trial.pick(200, 1000)
+    result = simulate(trial.key(), ring, schedule, walkers=walkers, runs=runs, dt=_DT)
+    return shares_of(result.sites, _SITES)
+
+
+def invariance(trial: Trial) -> Finding:
+    shift, schedule = 100.0, schedules.linear(_DURATION)
+    plain, shifted = (exact.heat_flow(Graph(_RATES, _ENERGIES + c), schedule) for c in (0, shift))
+    sampled = [means(_ring_shares(trial, 64, c)) for c in (0, shift)]
+
+    tree, times = trees.waterfall(4).with_rates(energy_drop=5.0), np.linspace(0, 4, 81)
+    levels = np.asarray(tree.level(np.arange(tree.size or 0)))
+    laws = exact.heat(tree, schedules.staged(4), times=times)
+    beyond = np.sum(laws * (levels > np.ceil(times - 1e-9)[:, None]), axis=1)
+    chunks = trial.searches(trees.waterfall(12), "staged", 16, 4096, levels=8, energy_drop=5.0)
+    deepest = max(chunk.level.max() for chunk in chunks)
+
+    printed_laplacian = -_RATES - np.diag(_RATES.sum(axis=0))
+    return Finding(
+        [
+            agrees(
+                "exact law's change when W is raised by 100",
+                shifted.distribution - plain.distribution,
+                0,
+                1e-8,
+            ),
+            agrees(
+                "change in log survival, -100 T/2",
+                shifted.log_survival - plain.log_survival,
+                -shift * _DURATION / 2,
+                1e-6,
+            ),
+            agrees("sampled law's change", difference(*sampled), 0),
+            at_most("exact mass below the current stage", beyond.max(), 1e-12),
+            agrees("deepest walker after 8 stages of 12", deepest, 8),
+        ],
+        [
+            Panel(
+                "site",
+                "share of walkers",
+                [
+                    Curve("exact", _SITES, plain.distribution),
+                    Curve("64 walkers", _SITES - 0.04, sampled[0]),
+                    Curve("64 walkers, W + 100", _SITES + 0.04, sampled[1]),
+                ],
+            ),
+            Panel(
+                "time",
+                "exact mass on a level",
+                [
+                    Curve(f"level {level}", times, laws[:, levels == level].sum(axis=1))
+                    for level in range(5)
+                ],
+            ),
+        ],
+        [
+            agrees(
+                "with the printed sign of L_xx and W = 0, mass at t = 1",
+                linalg.expm(-printed_laplacian).sum() / 4,
+                1,
+                1e-9,
+            )
+        ],
+    )
+
+
+def convergence(trial: Trial) -> Finding:
+    ring, sizes = Graph(_RATES, _ENERGIES), np.array(trial.pick([16, 64], [16, 64, 256, 1024]))
+    law = exact.heat(ring, schedules.linear(_DURATION))
+    shares = [_ring_shares(trial, int(walkers)) for walkers in sizes]
+    distances = np.stack([np.abs(share - law).sum(axis=1) / 2 for share in shares], axis=1)
+    errors = distances.std(axis=0, ddof=1) / np.sqrt(len(distances))
+    fit = stats.fit_scaling(sizes, distances.mean(axis=0), errors=errors, confidence=CONFIDENCE)
+
+    times, steady = np.arange(9.0), schedules.constant(1, 1, 8.0)
+    lowest = exact.lowest_eigenpair(ring).distribution
+    settling = np.abs(exact.heat(ring, steady, times=times) - lowest).sum(axis=1) / 2
+    gap = np.diff(np.linalg.eigvalsh(np.diag(2 + _ENERGIES) - _RATES))[0]
+    bias = 1 / sizes[-1] + _DT / 4
+    return Finding(
+        [
+            agrees("exponent of N in a run's distance from ψ", fit.exponent, -0.5, 0.05),
+            agrees(f"mean share of {sizes[-1]} walkers is ψ", means(shares[-1]), law, bias),
+            agrees(
+                "ψ nears the lowest eigenvector at the gap's rate",
+                np.log(settling[-2] / settling[-1]),
+                gap,
+                gap / 100,
+            ),
+        ],
+        [
+            Panel(
+                "walkers N",
+                "total variation from ψ",
+                [
+                    Curve("one run", sizes, means(distances)),
+                    Curve("1/√N", sizes, distances[:, 0].mean() * np.sqrt(sizes[0] / sizes)),
+                ],
+                "xy",
+            ),
+            Panel(
+                "time",
+                "total variation from the eigenvector",
+                [
+                    Curve("ψ", times, Estimate(*[settling] * 3)),
+                    Curve("exp(-gap t)", times, settling[-1] * np.exp(gap * (times[-1] - times))),
+                ],
+                "y",
+            ),
+        ],
+    )
+
+
+def population_equation(trial: Trial) -> Finding:
+    rates, counts = _RATES * (1 + _SITES[:, None] / 2), np.array([1, 3, 0, 2])
+    space, walkers = Graph(rates, _ENERGIES), int(counts.sum())
+    start = {"walkers": walkers, "start_sites": _SITES.repeat(counts)}
+    plan = Simulation(space, schedules.constant(1, 1, 1e3), kernel="fleming-viot", **start)
+    after = trial.after_steps(plan, 1, trial.pick(100_000, 2_000_000))
+    # The drift is the first event's mean effect over its mean wait.
+    changes = walkers * shares_of(after.sites, _SITES) - counts
+    waits = np.asarray(after.time, np.float64)[:, None]
+    ratio = changes.mean(axis=0) / waits.mean()
+    measured = means(ratio + (changes - ratio * waits) / waits.mean())
+    drift = exact.drift(space, counts)
+
+    states, matrix = exact.generator(space, 4)
+    occupations = 4 * shares_of(states, _SITES)
+    mismatch = np.abs(matrix.T @ occupations - exact.drift(space, occupations)).max()
+    from_others = (counts @ _ENERGIES - counts * _ENERGIES) / (walkers - 1)
+    printed = rates @ counts + counts * (from_others - rates.sum(axis=0) - _ENERGIES)
+    return Finding(
+        [
+            agrees("sampled drift of each site's count", measured, drift),
+            agrees("total drift", drift.sum(), 0, 1e-9),
+            at_most("mismatch with the 4-walker generator, over 256 states", mismatch, 1e-9),
+        ],
+        [
+            Panel(
+                "site",
+                "drift of the count",
+                [
+                    Curve("corrected", _SITES, drift),
+                    Curve("as printed", _SITES, printed),
+                    Curve("sampled", _SITES, measured),
+                ],
+            )
+        ],
+        [agrees("sampled drift is the printed equation's", measured, printed)],
+    )

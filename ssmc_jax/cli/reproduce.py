@@ -1,0 +1,104 @@
+"""`ssmc reproduce`: check the paper's claims."""
+
+import argparse
+import json
+import sys
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ssmc_jax import extras
+from ssmc_jax.cli.messages import one_line, tell
+from ssmc_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from ssmc_jax.claims.catalogue import Claim
+    from ssmc_jax.claims.findings import Check, Finding
+
+_NUMBERS = range(1, 13)
+# For a terminal or pipe whose encoding lacks the mathematics' symbols.
+_PLAIN = str.maketrans({"ψ": "psi", "π": "pi", "√": "sqrt ", "×": "x", "²": "^2", "⁴": "^4"})
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quick", action="store_true", help="fewer runs and smaller sizes")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write a figure and a CSV a claim")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument(
+        "--claims",
+        type=int,
+        nargs="+",
+        choices=_NUMBERS,
+        default=_NUMBERS,
+        metavar="N",
+        help="only these claims, from 1 to 12",
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help="default 0")
+    parser.epilog = "The exit status is 1 if a claim fails."
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not 0 <= arguments.seed < 2**31:
+        raise InputError(f"--seed must be from 0 to {2**31 - 1}; got {arguments.seed}")
+    folder = arguments.out
+    draws = folder is not None and _prepare(folder)
+    from ssmc_jax.claims import catalogue, files
+    from ssmc_jax.claims.findings import CONFIDENCE
+
+    options = {"quick": arguments.quick, "seed": arguments.seed}
+    numbers, findings = sorted(set(arguments.claims)), []
+    if not arguments.json:
+        _say(f"Checking {len(numbers)} of the paper's claims. Intervals are {CONFIDENCE:.2%}.")
+    for claim, finding in catalogue.check_all(numbers, **options):
+        findings.append((claim, finding))
+        if not arguments.json:
+            _say("\n".join(_lines(claim, finding)))
+        if folder is not None and finding.panels:
+            files.write_csv(folder / f"{files.stem(claim)}.csv", finding)
+            if draws:
+                files.write_figure(folder / f"{files.stem(claim)}.png", claim, finding)
+    failed = [str(claim.number) for claim, finding in findings if not finding.holds]
+    if arguments.json:
+        print(json.dumps(files.as_json(findings, **options)))
+    else:
+        summary = f"\n{len(numbers) - len(failed)} of {len(numbers)} passed"
+        _say(f"{summary}; failed: {', '.join(failed)}" if failed else summary)
+    return 1 if failed else 0
+
+
+def _prepare(folder: Path) -> bool:
+    """Fail now, not after the work, if nothing can be written. Says whether figures can be drawn."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: --out needs a folder, and this is a file")
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+    try:
+        extras.require("matplotlib", "plot")
+    except extras.MissingExtraError as error:
+        tell(f"warning: writing CSV files but no figures: {error}")
+        return False
+    return True
+
+
+def _lines(claim: "Claim", finding: "Finding") -> list[str]:
+    lines = [f"\n{'PASS' if finding.holds else 'FAIL'}  {claim.number}. {claim.title}"]
+    if finding.error is not None:
+        lines.append(f"  FAIL  {one_line(finding.error)}")
+    lines += [_row("ok" if check.holds else "FAIL", check.what, check) for check in finding.checks]
+    for check in finding.printed:
+        verdict = "not refuted" if check.holds else "refuted"
+        lines.append(_row("note", f"as printed, {verdict}: {check.what}", check))
+    return lines
+
+
+def _row(mark: str, what: str, check: "Check") -> str:
+    value, low, high = check.measured
+    measured = f"{value:.4g}" if low == high else repr(check.measured)
+    return f"  {mark:<4}  {what}\n{'':10}predicted {check.prediction:<22} measured {measured}"
+
+
+def _say(text: str) -> None:
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not encoding.lower().startswith("utf"):
+        text = text.translate(_PLAIN).encode(encoding, "replace").decode(encoding)
+    print(text, flush=True)
