@@ -24,6 +24,7 @@ COMMANDS = {
     "solve": ("solve", "find a good answer to a MaxSAT, Max-Cut or QUBO file"),
     "check": ("check", "score an answer against its instance"),
     "demo": ("demo", "solve a small built-in instance"),
+    "reproduce": ("reproduce", "check the paper's claims, with figures"),
 }
 
 _BAD_INPUT = 2
