@@ -4,6 +4,7 @@ import json
 import math
 import os
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,6 +24,7 @@ from ssmc_jax.sampling.tables import Sample
 from ssmc_jax.sampling.tally import Rule, Tally
 
 _CHUNK_SECONDS = 0.5  # long beside the cost of a call, short beside a person's patience
+_PATIENCE_SECONDS = 10  # before a warning that a job may never end
 _MOST_GROWTH = 8  # from one chunk to the next, as the first timings are rough
 
 
@@ -112,6 +114,7 @@ class Job:
         runner = Runner(measurement, outline, self.mesh, self.rule.runs, self.chunk)
         compile_seconds, earlier = time.monotonic() - began, tally.seconds
         pace = _Pace(self, runner)
+        may_never_end = not (self.rule.runs or self.rule.time_limit or self.rule.tolerance)
         try:
             while not stopped_by:
                 count = min(pace.count, (self.rule.runs or 2**63) - tally.runs)
@@ -123,6 +126,9 @@ class Job:
                 stopped_by = self._enough(tally) or ("time_limit" if out_of_time else None)
                 if store and (save_now or stopped_by):
                     store.save(tally)
+                if may_never_end and not stopped_by and pace.spent > _PATIENCE_SECONDS:
+                    may_never_end = False
+                    _warn_if_zero(tally.results(self.rule.intervals)[0], tally.runs)
                 if watcher:
                     so_far = self.sample_of(measurement, tally, stopped_by, compile_seconds)
                     watcher(so_far, self._share_done(so_far, pace.spent))
@@ -152,6 +158,16 @@ class Job:
         if rule.wants_precision:  # a width falls as the root of the runs
             shares.append(max(1, rule.excess_width(next(iter(so_far.values())))) ** -2)
         return min(1, max(shares))
+
+
+def _warn_if_zero(estimate: Any, runs: int) -> None:
+    if np.any(estimate.value == 0):
+        warnings.warn(
+            f"the estimate is still 0 after {runs:,} runs, and 0 never reaches a relative "
+            "precision: this job may not end unless you also limit its runs or its time",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def raise_first_fault(faults: np.ndarray, first: int) -> None:

@@ -1,4 +1,5 @@
 import itertools
+import warnings
 from types import SimpleNamespace
 
 import jax
@@ -66,6 +67,13 @@ def test_precision_stops_at_one_run_whatever_the_chunks(limit):
 def test_a_mean_that_is_still_zero_is_not_precise():
     kept = {"rare": reducers.mean(lambda result: result["x"] < 0)}
     assert ssmc.sample(KEY, toy, kept, runs=2000, precision=0.1).stopped_by == "runs"
+
+
+def test_a_job_that_may_never_end_says_so(monkeypatch):
+    monkeypatch.setattr(streaming, "_PATIENCE_SECONDS", 0)
+    kept = {"never": reducers.successes(lambda result: result["x"] < 0)}
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="still 0"):
+        ssmc.sample(KEY, toy, kept, precision=0.1, progress=lambda _: pytest.fail("it went on"))
 
 
 def test_time_limit(monkeypatch):
