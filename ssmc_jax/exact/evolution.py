@@ -209,4 +209,7 @@ def _blocks(space: Space, schedule: Schedule, operator: Operator, strongest: Any
     if not isinstance(operator, Edges):
         return None
     norm = (phase + 2 * a * operator.leaving.max()) * (2 if known else _TRACED_HEADROOM)
-    return Blocks.of(operator, schedule.steady, norm)
+    blocks = Blocks.of(operator, schedule.steady, norm)
+    if blocks is not None and known and not schedule.steady:  # each of many steps pays for width
+        return blocks if phase > _FAST_PHASE * blocks.members.shape[-1] else None
+    return blocks
