@@ -1,17 +1,20 @@
 """Claims about walks on bit strings: descent against a bias, and crossing a spike."""
 
+from typing import Any
+
 import numpy as np
-from scipy import special
 
 from ssmc_jax import exact, kernels, landscapes, schedules
 from ssmc_jax.claims.findings import Curve, Finding, Panel, agrees, at_least
-from ssmc_jax.claims.measuring import Trial, chances, difference, means, part
+from ssmc_jax.claims.measuring import Trial, chances, difference, means, part, shares_of
 from ssmc_jax.ensemble.simulation import Simulation, simulate
-from ssmc_jax.exact.listing import rate_matrix
+from ssmc_jax.exact.listing import rate_matrix, start_of
 from ssmc_jax.spaces.graph import Graph
+from ssmc_jax.stats import Estimate
 
 _TIME_PER_BIT = 8
 _TEMPERATURES = 32
+_Task = tuple[Graph, schedules.Schedule, np.ndarray]  # the last is the start
 
 
 def descent(trial: Trial) -> Finding:
@@ -50,79 +53,67 @@ def descent(trial: Trial) -> Finding:
 
 
 def spike(trial: Trial) -> Finding:
-    lengths, sizes = (
-        trial.pick([8, 16, 32, 48], [8, 16, 32, 48, 64, 96]),
-        trial.pick([4, 32], [4, 16, 64, 256]),
-    )
-    chains = [_padded(landscapes.spike(bits).reduced(), lengths[-1] + 1) for bits in lengths]
-    tasks = [
-        (chain, schedules.linear(_TIME_PER_BIT * bits), start)
-        for bits, (chain, start) in zip(lengths, chains, strict=True)
-    ]
-    heat, quantum = (
-        np.array([solve(*task)[0] for task in tasks]) for solve in (exact.heat, exact.schrodinger)
-    )
-    at_end = [
-        Curve("heat, exact", lengths, heat, 8),
-        Curve("Schrödinger, exact", lengths, quantum, 9),
-    ]
-    ever, shares, successes = [], [], []
+    lengths = trial.pick([8, 16, 24, 32], [8, 16, 32, 48, 64, 96])
+    sizes = trial.pick([4, 32], [4, 16, 128])
+    tasks = [_task(bits, lengths[-1] + 1) for bits in lengths]
+    heat = [exact.heat(*task)[0] for task in tasks]
+    quantum = [exact.schrodinger(*task)[0] for task in tasks]
+    at_end, ever = [Curve("heat", lengths, heat, 7), Curve("Schrödinger", lengths, quantum, 4)], []
     for group, walkers in enumerate(sizes):
-        options = {
-            "walkers": walkers,
-            "runs": trial.pick(128, 256),
-            "kernel": kernels.Step(fraction=0.5),
-        }
-        results = [
-            simulate(trial.key(), chain, schedule, start=start, **options)
-            for chain, schedule, start in tasks
-        ]
-        shares.append(
-            means(np.stack([np.mean(np.asarray(r.sites) == 0, axis=1) for r in results], axis=1))
+        share, success, steps = _crossings(trial, tasks, walkers)
+        annealed = list(map(_annealing, lengths, walkers * steps))
+        at_end.append(Curve(f"SSMC, N = {walkers}", lengths, share, group))
+        ever.append(Curve(f"SSMC, N = {walkers}", lengths, success, group))
+        ever.append(Curve(f"SA, work of N = {walkers}", lengths, annealed, group))
+    hardest, case = part(success, -1), f"n = {lengths[-1]}, N = {walkers}"
+    gain = difference(hardest, part(ever[0].y, -1))
+    checks = [
+        agrees(
+            f"share at the minimum is ψ's, n = {lengths[0]}, N = {walkers}",
+            part(share, 0),
+            heat[0],
+            1 / walkers,
+        ),
+        at_least(f"success gained over N = {sizes[0]} at {case}", gain, 0, surely=True),
+        at_least(
+            f"success against simulated annealing's at {case}", hardest, annealed[-1], surely=True
+        ),
+    ]
+    panels = [
+        Panel("bits n", "share at the minimum at the end", at_end),
+        Panel("bits n", "chance of meeting the minimum", ever),
+    ]
+    return Finding(checks, panels)
+
+
+def _crossings(trial: Trial, tasks: list[_Task], walkers: int) -> tuple[Estimate, Estimate, Any]:
+    """For each task: the final share at the minimum, the chance to meet it, and the mean steps."""
+    runs, kernel = trial.pick(128, 256), kernels.Step(fraction=0.5)
+    results = [
+        simulate(
+            trial.key(), chain, schedule, walkers=walkers, runs=runs, kernel=kernel, start=start
         )
-        successes.append(chances([np.asarray(result.best_site) == 0 for result in results]))
-        annealed = [
-            _annealing(bits, walkers * int(np.mean(r.steps)))
-            for bits, r in zip(lengths, results, strict=True)
-        ]
-        at_end.append(Curve(f"SSMC, N = {walkers}", lengths, shares[-1], group))
-        ever += [
-            Curve(f"SSMC, N = {walkers}", lengths, successes[-1], group),
-            Curve(f"_simulated annealing, the work of N = {walkers}", lengths, annealed, group),
-        ]
-    gain = difference(part(successes[-1], -1), part(successes[0], -1))
-    return Finding(
-        [
-            agrees(
-                f"share of {sizes[-1]} walkers at the minimum is ψ's, n = {lengths[0]}",
-                part(shares[-1], 0),
-                heat[0],
-                1 / sizes[-1],
-            ),
-            at_least(
-                f"success gained from N = {sizes[0]} to {sizes[-1]}, n = {lengths[-1]}",
-                gain,
-                0,
-                surely=True,
-            ),
-        ],
-        [
-            Panel("bits n", "probability at the minimum at the end", at_end),
-            Panel("bits n", "minimum found (lines: simulated annealing)", ever),
-        ],
+        for chain, schedule, start in tasks
+    ]
+    return (
+        means(np.hstack([shares_of(result.sites, [0]) for result in results])),
+        chances([np.asarray(result.best_site) == 0 for result in results]),
+        np.array([np.mean(np.asarray(result.steps)) for result in results], int),
     )
 
 
-def _padded(chain: Graph, size: int) -> tuple[Graph, np.ndarray]:
-    """The chain with unreachable sites added, so that all lengths share programs; and its start."""
-    rates, lower = rate_matrix(chain), np.arange(size - 1)
-    rates.resize((size, size))
+def _task(bits: int, sites: int) -> _Task:
+    """The reduced spike, padded with unreachable sites so that all lengths share programs."""
+    chain, spare, lower = (
+        landscapes.spike(bits).reduced(),
+        (0, sites - bits - 1),
+        np.arange(sites - 1),
+    )
+    rates = np.pad(rate_matrix(chain).toarray(), spare)
     sources, targets = np.concatenate([lower, lower + 1]), np.concatenate([lower + 1, lower])
-    energies = np.pad(chain.energies, (0, size - chain.size), mode="edge")
-    start = special.comb(chain.size - 1, np.arange(size))
-    return Graph.from_edges(
-        sources, targets, rates[targets, sources], energies
-    ), start / start.sum()
+    energies = np.pad(chain.energies, spare, mode="edge")
+    padded = Graph.from_edges(sources, targets, rates[targets, sources], energies)
+    return padded, schedules.linear(_TIME_PER_BIT * bits), np.pad(start_of(chain, None), spare)
 
 
 def _annealing(bits: int, flips: int) -> float:
@@ -130,7 +121,7 @@ def _annealing(bits: int, flips: int) -> float:
 
     β rises geometrically from 1/n to log n. The work is split into the best number of restarts.
     """
-    chain, start = _padded(landscapes.spike(bits).reduced(), bits + 1)
+    chain, _, start = _task(bits, bits + 1)
     offers, rise = rate_matrix(chain).toarray(), chain.energies[:, None] - chain.energies
     offers[:, 0] = 0  # the minimum keeps what reaches it
     betas = np.geomspace(1 / bits, np.log(bits), _TEMPERATURES)[:, None, None]

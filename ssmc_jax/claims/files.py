@@ -94,5 +94,7 @@ def _draw(axes: Any, panel: Panel) -> None:
             axes.plot(curve.x, curve.y, linewidth=1.2, **style)
     scales = {f"{axis}scale": "log" for axis in panel.log}
     axes.set(xlabel=panel.x_label, ylabel=panel.y_label, **scales)
+    if "x" not in panel.log:
+        axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.25)
     axes.legend(fontsize="small")

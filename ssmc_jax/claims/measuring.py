@@ -1,4 +1,4 @@
-"""The experiments that several claims share. They reuse shapes, since compiling is most of the cost."""
+"""Experiments that several claims share. They reuse shapes, as compiling is the main cost."""
 
 import functools
 from collections.abc import Iterator, Sequence

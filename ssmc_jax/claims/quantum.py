@@ -9,7 +9,6 @@ from ssmc_jax.claims.measuring import Trial
 from ssmc_jax.exact.listing import rate_matrix
 from ssmc_jax.spaces.graph import StagedGraph
 
-
 _DROPS_AND_WEIGHTS = {
     "E = 0, w = π/3": (0.0, np.pi / 3),
     "E = 1, w = 1": (1.0, 1.0),

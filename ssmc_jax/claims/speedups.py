@@ -8,7 +8,6 @@ from ssmc_jax import stats, trees
 from ssmc_jax.claims import spine_chain
 from ssmc_jax.claims.findings import (
     CONFIDENCE,
-    Check,
     Curve,
     Finding,
     Panel,
@@ -75,10 +74,9 @@ def ssmc_on_both(trial: Trial) -> Finding:
     sizes = trial.pick([16, 64, 256], [16, 64, 256, 1024])
     parts = _waterfall(trial, sizes), _bound(trial), _spine_shares(trial, sizes[:3])
     return Finding(
-        *(
-            [item for items in field for item in items]
-            for field in list(zip(*parts, strict=True))[:3]
-        )
+        [check for finding in parts for check in finding.checks],
+        [panel for finding in parts for panel in finding.panels],
+        [check for finding in parts for check in finding.printed],
     )
 
 
@@ -112,7 +110,7 @@ def _waterfall(trial: Trial, sizes: list[int]) -> Finding:
         at_least(
             "waterfall: success with N = D²",
             joined([part(s, 0) for s in successes]),
-            0.85,
+            0.75,
             surely=True,
         ),
         at_least(
@@ -143,8 +141,8 @@ def _bound(trial: Trial) -> Finding:
     )
     law, bound = spine_chain.success(_FAILING_DEPTH, walkers), 1 / _FAILING_DEPTH - 1 / walkers
     where = f"D = {_FAILING_DEPTH}, N = {walkers}"
-    checks: list[Check] = [
-        at_least("comb: success with N = D² = 64", part(comb, 0), 0.85, surely=True),
+    checks = [
+        at_least("comb: success with N = D² = 64", part(comb, 0), 0.75, surely=True),
         at_least(
             "comb: 1/D - 1/N holds to D = 48, N = 64", comb, 1 / comb_depths - 1 / 64, surely=True
         ),

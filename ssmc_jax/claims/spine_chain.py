@@ -1,4 +1,4 @@
-"""The lazy search on the waterfall, exactly: the number of walkers on the spine is a Markov chain."""
+"""The lazy search on the waterfall, exactly: the count on the spine is a Markov chain."""
 
 import functools
 

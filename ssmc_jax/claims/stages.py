@@ -130,7 +130,7 @@ def staged_is_lazy(trial: Trial) -> Finding:
     depth, walkers, runs = 8, 16, trial.pick(8192, 200_000)
     tree, drops = trees.waterfall(depth), np.array([0.3, 1, 3, 10, 100, 1e4, 1e6])
     lazy = spine_chain.success(depth, walkers)
-    curves = [Curve("lazy, exact", drops, np.full(len(drops), lazy))]
+    curves = [Curve("lazy, exact (D = 8, N = 16)", drops, np.full(len(drops), lazy))]
     checks = []
     for skip_idle in trial.pick([False], [False, True]):
         name = "staged with the idle skip" if skip_idle else "staged"
@@ -152,6 +152,4 @@ def staged_is_lazy(trial: Trial) -> Finding:
                 f"{name}: at E = 0.3 it is well below", part(success, 0), lazy / 2, surely=True
             ),
         ]
-    return Finding(
-        checks, [Panel("energy drop E", "success on the waterfall, D = 8, N = 16", curves, "x")]
-    )
+    return Finding(checks, [Panel("energy drop E", "success on the waterfall", curves, "x")])

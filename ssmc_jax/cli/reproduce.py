@@ -67,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _prepare(folder: Path) -> bool:
-    """Fail now, not after the work, if nothing can be written. Says whether figures can be drawn."""
+    """Fail now, not after the work, if nothing can be written. True if figures can be drawn."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: --out needs a folder, and this is a file")
     folder.mkdir(parents=True, exist_ok=True)
