@@ -72,6 +72,11 @@ class _Curve(Pytree):
         return values[:: self.direction]
 
 
+def _not_negative(rates: Array) -> Array:
+    """Rounding must not take a rate below 0."""
+    return jnp.where(rates < 0, 0, rates)
+
+
 def _unrounded(rising: Array) -> Array:
     """A running sum is added up as a tree, so rounding can make it dip."""
     held = lax.stop_gradient(rising)
@@ -97,8 +102,9 @@ class _Rates(Family):
         if self.a.fixed_ends:
             inner = jnp.where(total > wanted, ends.min(axis=1), ends.max(axis=1))
             anchor = start.at[:, 1:-1].set(inner[:, None] if self.a.direction else 0)
-        reach = total - jnp.trapezoid(anchor).sum()
-        return anchor + (rates - anchor) * (1 - (total - wanted) / jnp.where(reach, reach, 1))
+        least = jnp.trapezoid(anchor).sum()
+        part = (wanted - least) / jnp.where(total == least, 1, total - least)
+        return _not_negative(anchor + (rates - anchor) * part)
 
 
 class _Shares(Family):
@@ -108,7 +114,9 @@ class _Shares(Family):
 
     def __call__(self, parameters: Any) -> Schedule:
         share = self.share(parameters["share"])
-        return PiecewiseLinear(self.duration, self.totals * (1 - share), self.totals * share)
+        return PiecewiseLinear(
+            self.duration, *_not_negative(self.totals * jnp.stack([1 - share, share]))
+        )
 
 
 class _Temperatures(Family):
