@@ -20,12 +20,15 @@ class ProgressLine:
         self._length = 0
 
     def show(self, outcome: Outcome) -> None:
+        best = "no answer yet" if outcome.objective is None else f"best {outcome.objective}"
+        work = f"{outcome.updates:,} updates" if outcome.updates else "preparing"
+        self.say(f"{best} | {work}")
+
+    def say(self, text: str) -> None:
         now = time.monotonic()
         if self._enabled and now - self._drawn >= _SECONDS_PER_FRAME:
             self._drawn = now
-            best = "no answer yet" if outcome.objective is None else f"best {outcome.objective}"
-            work = f"{outcome.updates:,} updates" if outcome.updates else "preparing"
-            self._draw(f"{now - self._began:.1f} s | {best} | {work} | Ctrl-C stops")
+            self._draw(f"{now - self._began:.1f} s | {text} | Ctrl-C stops")
 
     def clear(self) -> None:
         if self._length:
