@@ -12,7 +12,7 @@ from ssmc_jax.pytrees import Pytree, static
 from ssmc_jax.schedules.base import Schedule
 from ssmc_jax.schedules.shapes import PiecewiseLinear, Thermal
 
-_COSTS = (None, "instant", "total")
+_COSTS = (None, "instant", "total", "moves")
 _FLOOR = 0.02  # of a typical value or rise: where one that is 0 starts, so that it can grow
 _LARGEST_LOGARITHM = 30
 
@@ -90,7 +90,8 @@ class _Rates(Family):
     fixed_total: bool = static()
 
     def __call__(self, parameters: Any) -> Schedule:
-        rates = jnp.stack([self.a(parameters["a"]), self.b(parameters["b"])])
+        a = self.a(parameters["a"]) if "a" in parameters else self.a.start
+        rates = jnp.stack([a, self.b(parameters["b"])])
         if self.fixed_total:
             rates = self._at_fixed_total(rates, jnp.stack([self.a.start, self.b.start]))
         return PiecewiseLinear(self.duration, *rates)
@@ -142,7 +143,7 @@ def family(
     monotone: `a` and `b` each move one way, that of `start`.
     fixed_ends: their first and last values stay.
     fixed_cost: "instant" keeps `a + b` at every knot, and then `monotone` is about `b / (a + b)`;
-        "total" keeps its integral.
+        "total" keeps its integral; "moves" keeps `a` itself.
 
     From a `thermal` start the schedules are thermal, and the constraints are on β. With any
     selection β always rises, and the selection is learned too; with none it stays none.
@@ -150,7 +151,7 @@ def family(
     if not isinstance(start, Schedule) or start.stages is not None:
         raise TypeError(f"a family needs an unstaged schedule; got {type(start).__name__}")
     if fixed_cost not in _COSTS:
-        raise ValueError(f"fixed_cost must be None, 'instant' or 'total'; got {fixed_cost!r}")
+        raise ValueError(f"fixed_cost must be one of {_COSTS}; got {fixed_cost!r}")
     shares = np.linspace(0, 1, require_count("knots", knots, least=3 if fixed_ends else 2))
     if isinstance(start, Thermal):
         if fixed_cost is not None:
@@ -162,6 +163,8 @@ def family(
         return _Shares({"share": share.initial()}, start.duration, a + b, share)
     drive = _Curve.through(a, -1, monotone, fixed_ends)
     cull = _Curve.through(b, 1, monotone, fixed_ends)
+    if fixed_cost == "moves":
+        return _Rates({"b": cull.initial()}, start.duration, drive, cull, False)
     if (
         monotone
         and fixed_cost
