@@ -25,6 +25,7 @@ COMMANDS = {
     "check": ("check", "score an answer against its instance"),
     "demo": ("demo", "solve a small built-in instance"),
     "reproduce": ("reproduce", "check the paper's claims, with figures"),
+    "tune": ("tune", "learn a schedule on some instances"),
 }
 
 _BAD_INPUT = 2
