@@ -38,7 +38,10 @@ def test_the_reduction_starts_binomial():
 
 
 def test_walkers_on_long_strings_follow_the_reduction():
-    space, schedule = landscapes.spike(40, position=19, height=4), ssmc.schedules.constant(1, 0.2, 2)
+    space, schedule = (
+        landscapes.spike(40, position=19, height=4),
+        ssmc.schedules.constant(1, 0.2, 2),
+    )
     result = ssmc.simulate(KEY, space, schedule, walkers=128, runs=60, dt=0.02)
     law = evolved(space.reduced(), space.reduced().start_distribution())
     assert_mean(shares(np.sum(result.sites, -1), 41), law, bias=0.003)

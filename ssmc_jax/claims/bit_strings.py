@@ -6,7 +6,7 @@ import numpy as np
 
 from ssmc_jax import exact, kernels, landscapes, schedules
 from ssmc_jax.claims.findings import Curve, Finding, Panel, agrees, at_least
-from ssmc_jax.claims.measuring import Trial, chances, difference, means, part, shares_of
+from ssmc_jax.claims.measuring import Trial, chances, claim, difference, means, part, shares_of
 from ssmc_jax.ensemble.simulation import Simulation, simulate
 from ssmc_jax.exact.listing import rate_matrix, start_of
 from ssmc_jax.spaces.graph import Graph
@@ -17,6 +17,7 @@ _TEMPERATURES = 32
 _Task = tuple[Graph, schedules.Schedule, np.ndarray]  # the last is the start
 
 
+@claim(10, "descent", "The descent proposition")
 def descent(trial: Trial) -> Finding:
     bits, weight, walkers = 32, 8, 16
     space, start = landscapes.hamming_weight(bits), np.arange(bits) < weight
@@ -52,6 +53,7 @@ def descent(trial: Trial) -> Finding:
     )
 
 
+@claim(12, "spike", "Left open: crossing a spike")
 def spike(trial: Trial) -> Finding:
     lengths = trial.pick([8, 16, 24, 32], [8, 16, 32, 48, 64, 96])
     sizes = trial.pick([4, 32], [4, 16, 128])

@@ -1,47 +1,24 @@
 """The twelve claims, and checking several at once."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import jax
 
 from ssmc_jax.claims import bit_strings, processes, quantum, speedups, stages
 from ssmc_jax.claims.findings import Finding
-from ssmc_jax.claims.measuring import Trial
+from ssmc_jax.claims.measuring import Claim, Trial
 from ssmc_jax.errors import SimulationError
 
 _MOST_THREADS = 4  # compiling takes one core a program, so claims overlap well
-
-
-class Claim(NamedTuple):
-    number: int
-    name: str
-    title: str
-    test: Callable[[Trial], Finding]
-
-
-CLAIMS = {
-    number: Claim(number, *entry)
-    for number, entry in enumerate(
-        [
-            ("invariance", "Shift invariance; no mass beyond the stage", processes.invariance),
-            ("convergence", "Walkers tend to ψ, and ψ to the eigenvector", processes.convergence),
-            ("transitions", "The transition lemma and the closed forms", stages.transition_lemma),
-            ("limit", "The limit theorem", stages.limit_theorem),
-            ("staged", "The staged step approaches the lazy walk", stages.staged_is_lazy),
-            ("comb", "GWW fails on the comb", speedups.gww_on_the_comb),
-            ("waterfall", "GWW fails on the waterfall", speedups.gww_on_the_waterfall),
-            ("speedup", "SSMC solves both trees with D² walkers", speedups.ssmc_on_both),
-            ("quantum", "Quantum annealing fails on the same schedule", quantum.annealing),
-            ("descent", "The descent proposition", bit_strings.descent),
-            ("population", "The population equation, corrected", processes.population_equation),
-            ("spike", "Left open: crossing a spike", bit_strings.spike),
-        ],
-        start=1,
-    )
-}
+_ALL = [
+    entry
+    for module in (processes, stages, speedups, quantum, bit_strings)
+    for entry in vars(module).values()
+    if isinstance(entry, Claim)
+]
+CLAIMS = {claim.number: claim for claim in _ALL}
 
 
 def check(claim: Claim, *, quick: bool, seed: int) -> Finding:

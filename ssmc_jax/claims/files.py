@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ssmc_jax import extras
-from ssmc_jax.claims.catalogue import Claim
 from ssmc_jax.claims.findings import CONFIDENCE, Check, Finding, Panel
+from ssmc_jax.claims.measuring import Claim
 from ssmc_jax.stats import Estimate
 
 FORMAT_VERSION = 1

@@ -1,15 +1,15 @@
 """Experiments that several claims share. They reuse shapes, as compiling is the main cost."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from ssmc_jax import guards, stats, trees
-from ssmc_jax.claims.findings import CONFIDENCE
+from ssmc_jax.claims.findings import CONFIDENCE, Finding
 from ssmc_jax.ensemble.driver import Best, drive
 from ssmc_jax.ensemble.simulation import Simulation, map_runs
 from ssmc_jax.kernels import Population
@@ -63,6 +63,17 @@ class Trial:
         population = _after_steps(self.key(), simulation, steps, runs)
         guards.raise_faults(population.fault)
         return population
+
+
+class Claim(NamedTuple):
+    number: int
+    name: str  # in file names
+    title: str
+    test: Callable[[Trial], Finding]
+
+
+def claim(number: int, name: str, title: str) -> Callable[[Callable[[Trial], Finding]], Claim]:
+    return functools.partial(Claim, number, name, title)
 
 
 @functools.partial(jax.jit, static_argnames="runs")

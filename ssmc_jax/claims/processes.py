@@ -5,7 +5,7 @@ from scipy import linalg
 
 from ssmc_jax import exact, schedules, stats, trees
 from ssmc_jax.claims.findings import CONFIDENCE, Curve, Finding, Panel, agrees, at_most
-from ssmc_jax.claims.measuring import Trial, difference, means, shares_of
+from ssmc_jax.claims.measuring import Trial, claim, difference, means, shares_of
 from ssmc_jax.ensemble.simulation import Simulation, simulate
 from ssmc_jax.spaces.graph import Graph
 from ssmc_jax.stats import Estimate
@@ -23,6 +23,7 @@ def _ring_shares(trial: Trial, walkers: int, shift: float = 0.0) -> np.ndarray:
     return shares_of(result.sites, _SITES)
 
 
+@claim(1, "invariance", "Shift invariance; no mass beyond the stage")
 def invariance(trial: Trial) -> Finding:
     shift, schedule = 100.0, schedules.linear(_DURATION)
     plain, shifted = (exact.heat_flow(Graph(_RATES, _ENERGIES + c), schedule) for c in (0, shift))
@@ -84,6 +85,7 @@ def invariance(trial: Trial) -> Finding:
     )
 
 
+@claim(2, "convergence", "Walkers tend to ψ, and ψ to the eigenvector")
 def convergence(trial: Trial) -> Finding:
     ring, sizes = Graph(_RATES, _ENERGIES), np.array(trial.pick([16, 64], [16, 64, 256, 1024]))
     law = exact.heat(ring, schedules.linear(_DURATION))
@@ -131,11 +133,12 @@ def convergence(trial: Trial) -> Finding:
     )
 
 
+@claim(11, "population", "The population equation, corrected")
 def population_equation(trial: Trial) -> Finding:
     rates, counts = _RATES * (1 + _SITES[:, None] / 2), np.array([1, 3, 0, 2])
     space, walkers = Graph(rates, _ENERGIES), int(counts.sum())
-    start = {"walkers": walkers, "start_sites": _SITES.repeat(counts)}
-    plan = Simulation(space, schedules.constant(1, 1, 1e3), kernel="fleming-viot", **start)
+    steady, sites = schedules.constant(1, 1, 1e3), _SITES.repeat(counts)
+    plan = Simulation(space, steady, walkers=walkers, kernel="fleming-viot", start_sites=sites)
     after = trial.after_steps(plan, 1, trial.pick(100_000, 2_000_000))
     # The drift is the first event's mean effect over its mean wait.
     changes = walkers * shares_of(after.sites, _SITES) - counts

@@ -5,7 +5,7 @@ from scipy.sparse import csgraph
 
 from ssmc_jax import exact, schedules, trees
 from ssmc_jax.claims.findings import Curve, Finding, Panel, agrees, at_most
-from ssmc_jax.claims.measuring import Trial
+from ssmc_jax.claims.measuring import Trial, claim
 from ssmc_jax.exact.listing import rate_matrix
 from ssmc_jax.spaces.graph import StagedGraph
 
@@ -25,6 +25,7 @@ def _leak(graph: StagedGraph, laws: np.ndarray) -> float:
     return float(np.max(changes))
 
 
+@claim(9, "quantum", "Quantum annealing fails on the same schedule")
 def annealing(trial: Trial) -> Finding:
     depth = trial.pick(6, 12)
     levels, leaks, spines = np.arange(depth + 1), [], {}

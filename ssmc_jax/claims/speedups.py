@@ -15,12 +15,22 @@ from ssmc_jax.claims.findings import (
     at_least,
     at_most,
 )
-from ssmc_jax.claims.measuring import Trial, chances, difference, joined, last_slope, means, part
+from ssmc_jax.claims.measuring import (
+    Trial,
+    chances,
+    claim,
+    difference,
+    joined,
+    last_slope,
+    means,
+    part,
+)
 
 _MOST_EXACT_WALKERS = 256
 _FAILING_DEPTH, _FAILING_WALKERS = 128, 256
 
 
+@claim(6, "comb", "GWW fails on the comb")
 def gww_on_the_comb(trial: Trial) -> Finding:
     sizes, runs = trial.pick([32, 128], [32, 128, 512]), trial.pick(20_000, 100_000)
     curves, rates, successes = [], [], []
@@ -53,6 +63,7 @@ def gww_on_the_comb(trial: Trial) -> Finding:
     )
 
 
+@claim(7, "waterfall", "GWW fails on the waterfall")
 def gww_on_the_waterfall(trial: Trial) -> Finding:
     walkers, depths = 16, np.arange(4, trial.pick(13, 17), 2)
     bound, law = walkers / 2.0**depths, 1 - (1 - 0.5**depths) ** walkers
@@ -70,6 +81,7 @@ def gww_on_the_waterfall(trial: Trial) -> Finding:
     return Finding(checks, [Panel("depth D", "success on the waterfall, N = 16", curves, "y")])
 
 
+@claim(8, "speedup", "SSMC solves both trees with D² walkers")
 def ssmc_on_both(trial: Trial) -> Finding:
     sizes = trial.pick([16, 64, 256], [16, 64, 256, 1024])
     parts = _waterfall(trial, sizes), _bound(trial), _spine_shares(trial, sizes[:3])

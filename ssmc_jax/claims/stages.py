@@ -6,7 +6,7 @@ from scipy import special
 from ssmc_jax import exact, schedules, trees
 from ssmc_jax.claims import spine_chain
 from ssmc_jax.claims.findings import Curve, Finding, Panel, agrees, at_least, at_most
-from ssmc_jax.claims.measuring import Trial, chances, last_slope, means, part
+from ssmc_jax.claims.measuring import Trial, chances, claim, last_slope, means, part
 from ssmc_jax.spaces.graph import Graph
 from ssmc_jax.stats import Estimate
 
@@ -22,6 +22,7 @@ def _one_stage(drop: float, weights: np.ndarray) -> exact.HeatFlow:
     return exact.heat_flow(star, schedules.constant(1, 1, 1.0), np.eye(4)[0])
 
 
+@claim(3, "transitions", "The transition lemma and the closed forms")
 def transition_lemma(trial: Trial) -> Finding:
     w = np.array([0.3, 1.0, 2.0])
     masses = np.array([_one_stage(drop, w).mass for drop in _DROPS])
@@ -68,6 +69,7 @@ def transition_lemma(trial: Trial) -> Finding:
     )
 
 
+@claim(4, "limit", "The limit theorem")
 def limit_theorem(trial: Trial) -> Finding:
     tree, last = trees.from_parents(_UNEVEN_TREE), np.arange(12, 19)
     limits, distances = {}, {}
@@ -126,6 +128,7 @@ def limit_theorem(trial: Trial) -> Finding:
     )
 
 
+@claim(5, "staged", "The staged step approaches the lazy walk")
 def staged_is_lazy(trial: Trial) -> Finding:
     depth, walkers, runs = 8, 16, trial.pick(8192, 200_000)
     tree, drops = trees.waterfall(depth), np.array([0.3, 1, 3, 10, 100, 1e4, 1e6])

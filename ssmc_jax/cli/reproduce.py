@@ -12,8 +12,8 @@ from ssmc_jax.cli.messages import one_line, tell
 from ssmc_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from ssmc_jax.claims.catalogue import Claim
     from ssmc_jax.claims.findings import Check, Finding
+    from ssmc_jax.claims.measuring import Claim
 
 _NUMBERS = range(1, 13)
 # For a terminal or pipe whose encoding lacks the mathematics' symbols.

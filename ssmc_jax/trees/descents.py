@@ -96,7 +96,8 @@ class Branching(Kernel):
     ) -> tuple[Population, StepInfo]:
         stream, level = Stream.of(key), population.clock.steps
         rates = jax.vmap(space._down_rate, (0, None))(population.positions, level)
-        rates = jnp.where(jnp.asarray(population.alive), rates, 0)
+        was_alive = jnp.asarray(population.alive)
+        rates = jnp.where(was_alive, rates, 0)
         slots, fertile = _slots(rates), rates > 0
         count = jnp.sum(fertile, dtype=jnp.int32)
         divisor = jnp.maximum(count, 1)
@@ -110,10 +111,10 @@ class Branching(Kernel):
 
         after = population.replace(
             positions=take(population.positions, parents),
-            alive=jnp.where(stuck, population.alive, alive),
+            alive=jnp.where(stuck, was_alive, alive),
         )
         after = _descended(after, space, level, stream.fold(1).uniform(slots.shape), alive)
-        died = population.alive & ~(fertile & ((each > 0) | lucky)) & ~stuck
+        died = was_alive & ~(fertile & ((each > 0) | lucky)) & ~stuck
         return _finished(after, space, schedule, _largest(rates), stuck), _info(parents, died)
 
 

@@ -69,7 +69,13 @@ def _alive(population: Population) -> Any:
 class Search(Pytree):
     """Everything about a search but its key. Calling it with a key gives one run's result.
 
-    The options are those of `search`.
+    weights: as in `Tree.with_rates`; by default the tree's own.
+    levels: stop at this level, not the tree's last.
+    keep_sites: also return every final walker.
+
+    "staged" is `kernels.Step(dt, fraction, skip_idle)` under `schedules.staged`. By default it
+    takes the longest steps (`fraction=1`) on edges that only lead down, and so tends to "lazy" as
+    `energy_drop` grows. With `upward=True` and short steps it samples `exact.heat` on the tree.
     """
 
     tree: Tree
@@ -159,41 +165,16 @@ def search(
     *,
     walkers: int = 64,
     runs: int = 1,
-    weights: Any = None,
-    levels: int | None = None,
-    keep_sites: bool = False,
-    energy_drop: Any = None,
-    dt: Any = None,
-    fraction: Any = None,
-    skip_idle: bool = False,
-    upward: bool = False,
     check: bool = True,
+    **options: Any,
 ) -> SearchResult:
     """Independent runs from the root, a batch at a time. Run i depends on the key and i alone.
 
     method: one of `METHODS`.
-    weights: as in `Tree.with_rates`; by default the tree's own.
-    levels: stop at this level, not the tree's last.
-    keep_sites: also return every final walker, which takes memory for runs × walkers.
     check: raise on a fault, also under `jit`. If False, faults only show in `fault`.
-
-    "staged" is `kernels.Step(dt, fraction, skip_idle)` under `schedules.staged`. By default it
-    takes the longest steps (`fraction=1`) on edges that only lead down, and so tends to "lazy" as
-    `energy_drop` grows. With `upward=True` and short steps it samples `exact.heat` on the tree.
+    options: those of `Search`, such as `weights`, `levels` and `keep_sites`.
     """
-    plan = Search(
-        tree,
-        method,
-        walkers=walkers,
-        weights=weights,
-        levels=levels,
-        keep_sites=keep_sites,
-        energy_drop=energy_drop,
-        dt=dt,
-        fraction=fraction,
-        skip_idle=skip_idle,
-        upward=upward,
-    )
+    plan = Search(tree, method, walkers=walkers, **options)
     search_all = functools.partial(_search_all, runs=guards.require_count("runs", runs))
     result: SearchResult = sampled_only(search_all, key, plan)
     if check:
