@@ -48,12 +48,6 @@ def computed(tree: Any) -> Any:
 _identity = jax.jit(lambda leaf: lax.optimization_barrier(leaf))
 
 
-@native
-def materialised(tree: Any) -> Any:
-    """The same arrays, computed once and stored, where XLA would repeat them in each reader."""
-    return tree
-
-
 def loop(start: Any, stop: Any, body: Callable[[Array, Any], Any], carry: Any, by: int = 1) -> Any:
     """`lax.fori_loop` with a stride, and a 32-bit counter in either precision mode."""
 

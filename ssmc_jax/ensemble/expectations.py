@@ -16,6 +16,7 @@ from ssmc_jax.kernels import Kernel
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.schedules.shapes import FromFunction
 from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces.bits import BitStrings
 
 _CHOICES = {"estimator": ("score", "lineage"), "of": ("site", "energy", "best")}
 _SCHEDULE_ONLY = (
@@ -58,6 +59,8 @@ def expectation(
         space, schedule, walkers=walkers, dt=dt, kernel=kernel, start=start, start_sites=start_sites
     )
     _check(simulation, runs, estimator, of)
+    if isinstance(space, BitStrings):  # its function may close over what is being differentiated
+        guards.without_derivative(space.energy(np.zeros(space.variables, int)), _SCHEDULE_ONLY)
     rest = guards.without_derivative(simulation.replace(schedule=None), _SCHEDULE_ONLY)
     ending, changes = _sample(runs, estimator, key, rest, _without_closure(schedule))
     values = _observed(ending, observable, of)

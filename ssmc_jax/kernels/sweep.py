@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
 from ssmc_jax.guards import Fault, flag, require_count
 from ssmc_jax.kernels.base import Kernel, Population, StepInfo, checked_time_step
 from ssmc_jax.kernels.clock import Grid
-from ssmc_jax.kernels.movers import colour, dense, generic, sequential
+from ssmc_jax.kernels.movers import colour, dense, generic, sequential, sliced
 from ssmc_jax.kernels.movers.lanes import in_blocks
 from ssmc_jax.kernels.movers.offers import Moved, Offers
 from ssmc_jax.kernels.selection import respawn
@@ -21,11 +22,11 @@ from ssmc_jax.spaces.base import Space
 from ssmc_jax.spaces.bits import Hypercube
 from ssmc_jax.spaces.ising import Ising
 from ssmc_jax.spaces.packed import PackedBits
+from ssmc_jax.spaces.sliced import Sliced
 from ssmc_jax.spaces.sparse import Sparse
 
 RULES = ("metropolis", "heat-bath", "uniform")
 FORMS = ("auto", "sequential", "colour")
-_LANES = 32  # two vector registers on a wide CPU
 _ROUNDING = 1e-5  # how far, relative to β, a flat schedule may round downhill
 
 
@@ -49,6 +50,7 @@ class Sweep(Kernel):
     rule: str = static(default="metropolis")
     form: str = static(default="auto")
     _scored: bool = static(default=False, kw_only=True, repr=False)
+    _shared: bool = static(default=False, kw_only=True, repr=False)  # see `Offers`
 
     def __post_init__(self) -> None:
         checked_time_step(self.dt)
@@ -108,17 +110,26 @@ class Sweep(Kernel):
     ) -> Moved:
         walkers, words = len(population.energies), population.positions.words
         streams = stream.fold(np.arange(walkers, dtype=np.uint32))
-        offers = Offers(streams, jnp.full(walkers, beta), self.rule, self._scored, False)
+        offers = Offers(streams, jnp.full(walkers, beta), self.rule, self._scored, self._shared)
         sweeps = jnp.asarray(self.sweeps, jnp.int32)
-        if isinstance(space, Sparse):
+        if isinstance(space, Sparse | Sliced):
             return self._move(jax.tree.map(jnp.asarray, space), sweeps, words, offers)
         if self.form == "colour":
             raise ValueError("colour classes need a space from ssmc.space_of; use form='auto'")
         return generic.move(space, sweeps, words, offers, population.energies)
 
-    def _move(self, space: Sparse, sweeps: Array, words: Array, offers: Offers) -> Moved:
+    def _move(self, space: Sparse | Sliced, sweeps: Array, words: Array, offers: Offers) -> Moved:
+        if isinstance(space, Sliced):
+            if self.rule != "metropolis" or self.form == "colour" or self._scored:
+                raise ValueError(
+                    "a bit-sliced space has the sequential Metropolis sweep only, and no "
+                    "gradient through ssmc.expectation: leave bit_sliced out"
+                )
+            move = in_blocks(sliced.move, sliced.LANES)
+            # Lanes read one list of thresholds, so independent runs must not share a row.
+            return (move if self._shared else sequential_vmap(move))(space, sweeps, words, offers)
         if isinstance(space, Ising) and space.matrix is not None:
             return in_blocks(dense.move, None)(space, sweeps, words, offers)
         if resolve_form(self.form) == "colour":
             return in_blocks(colour.move, None)(space, sweeps, words, offers)
-        return in_blocks(sequential.move, _LANES)(space, sweeps, words, offers)
+        return in_blocks(sequential.move, sequential.LANES)(space, sweeps, words, offers)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from ssmc_jax.kernels.movers.offers import Moved, Offers
-from ssmc_jax.native import materialised
+from ssmc_jax.native import computed
 from ssmc_jax.spaces.packed import WORD, PackedBits
 
 Mover = Callable[[Any, Array, Array, Offers], Moved]
@@ -57,7 +57,7 @@ def in_blocks(mover: Mover, width: int | None) -> Mover:
         if any(jax.tree.leaves(batched[:2])):  # each run has its own instance
             moved = lax.map(lambda one: move(*one), every)
         else:
-            lanes = materialised(every[2:])  # LLVM can hang on hashes fused with this reshape
+            lanes = computed(every[2:])  # LLVM can hang on hashes fused with this reshape
             lanes = jax.tree.map(lambda value: value.reshape(-1, *value.shape[2:]), lanes)
             moved = move(*arguments[:2], *lanes)
             moved = jax.tree.map(lambda value: value.reshape(runs, -1, *value.shape[1:]), moved)

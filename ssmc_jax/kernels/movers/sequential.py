@@ -10,6 +10,7 @@ from ssmc_jax.kernels.movers.offers import Moved, Offers
 from ssmc_jax.native import loop, native, row, with_row
 from ssmc_jax.spaces.sparse import Sparse
 
+LANES = 32
 _UNROLLED = 4
 
 

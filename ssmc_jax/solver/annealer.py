@@ -1,0 +1,136 @@
+"""Runs one anneal at a time, in short calls, so that a search can report and stop at any moment."""
+
+import hashlib
+import math
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ssmc_jax import guards
+from ssmc_jax.problems import Problem
+from ssmc_jax.solver import cache
+from ssmc_jax.solver.crossover import merge_all
+from ssmc_jax.solver.defaults import KNOTS, Shape
+from ssmc_jax.solver.layout import lay_out
+from ssmc_jax.solver.options import Options
+from ssmc_jax.solver.program import Orders, Progress, advance, blank_populations
+from ssmc_jax.spaces.packed import words_for
+
+_TERMS_A_CALL = 4e6  # some milliseconds
+_MOST_TERMS_A_STEP = 3e7
+_SWEEPS_A_MERGE = 400  # so that merging takes a small share of an anneal
+_REHEAT = 0.5  # the share of the schedule that an anneal from a given start skips
+
+
+class Anneal(NamedTuple):
+    number: int  # picks the random numbers and the penalty for hard clauses
+    length: int  # in sweeps, or in steps of the other kernels
+    start: np.ndarray | None = None
+    deadline: float | None = None  # if given, the length bends to end then
+
+
+class Report(NamedTuple):
+    """One call's work, and the best site that it saw."""
+
+    energy: float
+    bits: np.ndarray
+    updates: int
+    deaths: int
+    last: bool
+
+
+class Annealer:
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.variables, self.seed = problem.variables, options.seed
+        self.layout = layout = lay_out(problem, options)
+        self.sweeping = options.method == "sweep"
+        self._real = jax.dtypes.canonicalize_dtype(float)
+        padded = layout.variants[0].space.variables
+        self._no_start = np.zeros(words_for(padded), np.uint32)
+        spaces = jax.tree.map(self._narrowed, [variant.space for variant in layout.variants])
+        blank = blank_populations(layout.setup, padded)
+        knots, orders = np.zeros(2 * KNOTS + 1, self._real), np.zeros(len(Orders._fields), np.int32)
+        self._example = layout.setup, spaces[0], knots, self._no_start, orders, blank
+        self._spaces = jax.device_put([jax.tree.leaves(space) for space in spaces])
+        self._blank = jax.tree.leaves(blank)
+
+    def compile(self) -> None:
+        self._program = cache.compiled(advance, self._example)
+
+    def run(self, anneal: Anneal) -> Iterator[Report]:
+        layout, which = self.layout, anneal.number % len(self._spaces)
+        shape, start = layout.variants[which].shape, self._no_start
+        if anneal.start is not None:
+            shape, start = _tail(shape), self._packed(anneal.start)
+        steps, duration = self._steps(anneal.length, shape)
+        knots = np.concatenate([*shape, [duration]]).astype(self._real)
+        digest = hashlib.blake2b(f"{self.seed} {anneal.number}".encode(), digest_size=8).digest()
+        salt = np.frombuffer(digest, "<i4")
+        walkers = layout.setup.walkers
+        state, step, left, began = self._blank, 0, anneal.length, time.perf_counter()
+        spent = 0
+        while True:
+            sweeps, count = 1, max(1, int(_TERMS_A_CALL / (20 * walkers * layout.setup.runs)))
+            if self.sweeping:
+                if anneal.deadline is not None and spent:
+                    now = time.perf_counter()
+                    left = int((anneal.deadline - now) * spent / (now - began))
+                sweeps, longer = divmod(max(left, steps - step), steps - step)
+                count = max(1, int(_TERMS_A_CALL / ((sweeps + 4) * layout.terms * layout.rows)))
+                count = min(count, steps - step - longer)  # the last steps have one sweep more
+            orders = Orders(*salt, sweeps, step, min(step + count, steps), anneal.start is not None)
+            arguments = knots, start, np.array(orders, np.int32)
+            progress, energy, words, *state = self._program(
+                *self._spaces[which], *arguments, *state
+            )
+            progress = Progress(*np.asarray(progress).tolist())
+            guards.raise_faults(progress.fault & ~guards.Fault.EXTINCT)
+            step, left, spent = orders.last_step, left - sweeps * count, spent + sweeps * count
+            last = bool(progress.done) or step >= steps
+            updates = progress.steps * walkers * (sweeps * self.variables if self.sweeping else 1)
+            merges = min(spent // _SWEEPS_A_MERGE, walkers) if self.sweeping and layout.ising else 0
+            report = Report(float(energy), self._unpacked(words), updates, progress.deaths, last)
+            if last and merges > 1:
+                yield report._replace(last=False)
+                yield from self._merged(report, state, merges)
+            else:
+                yield report
+            if last:
+                return
+
+    def _steps(self, length: int, shape: Shape) -> tuple[int, float]:
+        """The most steps that an anneal takes, and its duration."""
+        if not self.sweeping:  # a step takes about this long, so the schedule ends in time
+            return length, length / np.mean(shape.drive + 2 * shape.cull)
+        most_sweeps = max(1, _MOST_TERMS_A_STEP // (self.layout.terms * self.layout.rows))
+        steps = min(length, max(round(math.sqrt(length)), math.ceil(length / most_sweeps)))
+        return steps, steps
+
+    def _merged(self, best: Report, state: list[Any], merges: int) -> Iterator[Report]:
+        """The best site, improved by the parts in which the last walkers are better."""
+        assert self.layout.ising is not None
+        words = np.asarray(state[0]).reshape(-1, len(self._no_start))
+        others = (self._unpacked(row) for row in words[:: max(1, len(words) // merges)])
+        bits, gain = merge_all(self.layout.ising, best.bits, others)
+        yield Report(best.energy - gain, bits, 0, 0, True)
+
+    def _narrowed(self, leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+
+    def _packed(self, bits: np.ndarray) -> np.ndarray:
+        padded = np.zeros(32 * len(self._no_start), np.uint8)
+        padded[: self.variables] = bits
+        return np.packbits(padded, bitorder="little").view("<u4")
+
+    def _unpacked(self, words: Any) -> np.ndarray:
+        as_bytes = np.asarray(words).view(np.uint8)
+        return np.unpackbits(as_bytes, count=self.variables, bitorder="little").view(np.int8)
+
+
+def _tail(shape: Shape) -> Shape:
+    places = np.linspace(_REHEAT * (KNOTS - 1), KNOTS - 1, KNOTS)
+    return Shape(*(np.interp(places, np.arange(KNOTS), knots) for knots in shape))

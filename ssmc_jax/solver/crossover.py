@@ -1,0 +1,45 @@
+"""Takes the better of two Ising states in each connected region where they differ.
+
+On a large sparse graph every walker is best somewhere, and no one walker everywhere.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ssmc_jax.problems import IsingForm
+
+
+def merge(form: IsingForm, bits: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, float]:
+    """A state at least as good as both, and how much lower its energy is than that of `bits`."""
+    differs = bits != other
+    first_differs, second_differs = differs[form.first], differs[form.second]
+    inside = np.flatnonzero(first_differs & second_differs)
+    regions = _components(len(bits), form.first[inside], form.second[inside])
+    border = np.flatnonzero(first_differs != second_differs)
+    first, second = form.first[border], form.second[border]
+    bonds = np.where(bits[first] == bits[second], 2, -2) * form.couplings[border]
+    gains = np.bincount(regions[np.where(first_differs[border], first, second)], bonds, len(bits))
+    gains = gains + np.bincount(regions, 2 * form.fields * (2 * bits - 1) * differs, len(bits))
+    # Taking ties too lets later merges reach regions that this one could not separate.
+    return np.where((gains >= 0)[regions], other, bits), float(gains[gains > 0].sum())
+
+
+def merge_all(
+    form: IsingForm, bits: np.ndarray, others: Iterable[np.ndarray]
+) -> tuple[np.ndarray, float]:
+    total, symmetric = 0.0, not form.fields.any()
+    for other in others:
+        for candidate in (other, 1 - other) if symmetric else (other,):
+            if 4 * np.count_nonzero(bits != candidate) < 3 * len(bits):
+                bits, gain = merge(form, bits, candidate)
+                total += gain
+    return bits, total
+
+
+def _components(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    # Imported late: it takes longer than a whole search of a small instance.
+    from scipy.sparse import coo_array, csgraph
+
+    links = coo_array((np.ones(len(first), np.int8), (first, second)), shape=(size, size))
+    return np.asarray(csgraph.connected_components(links, directed=False)[1])

@@ -1,0 +1,94 @@
+"""Temperatures and penalties, from an instance's structure alone. NumPy only."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ssmc_jax.problems import MaxSatProblem, Problem
+
+if TYPE_CHECKING:
+    from ssmc_jax.schedules import Schedule
+
+KNOTS = 65
+_PROGRESS = np.linspace(0, 1, KNOTS)
+_FIRST_BETA, _LAST_BETA = 2.0, 9.0  # times the energy scale
+_QUENCH_FROM, _QUENCH = 0.9, 3.0
+_SELECTION = 1.0
+_STEP_DRIVE = (0.25, 0.07)  # a / b at the start and at the end, over the energy scale
+
+
+class Scales(NamedTuple):
+    """What a flip changes the energy by, as a root mean square at a random point."""
+
+    typical: float
+    fine: float  # for the variables that matter least
+
+
+class Shape(NamedTuple):
+    """A schedule's values at `KNOTS` even times: β and selection for the sweep, else a and b."""
+
+    drive: np.ndarray
+    cull: np.ndarray
+
+
+def scales(problem: Problem, weights: np.ndarray | None = None) -> Scales:
+    """`weights` stands in for a MaxSAT problem's soft weights."""
+    if isinstance(problem, MaxSatProblem):
+        weights, lengths = (
+            problem.float_weights if weights is None else weights,
+            np.diff(problem.starts),
+        )
+        largest = np.abs(weights).max(initial=0) or 1.0
+        squares = ((weights / largest) ** 2 * np.exp2(1.0 - lengths)).repeat(lengths)
+        squares = np.bincount(np.abs(problem.literals), squares)
+    else:
+        form = problem.ising()
+        largest = (
+            max(np.abs(form.couplings).max(initial=0), np.abs(form.fields).max(initial=0)) or 1
+        )
+        squares, pairs = (2 * form.fields / largest) ** 2, (2 * form.couplings / largest) ** 2
+        for ends in (form.first, form.second):
+            squares += np.bincount(ends, pairs, problem.variables)
+    squares = np.sort(squares[squares > 0])
+    if not len(squares):
+        return Scales(1.0, 1.0)
+    typical, fine = largest * np.sqrt([squares.mean(), squares[len(squares) // 10]])
+    return Scales(float(typical), float(min(typical, max(fine, 1e-12 * typical))))
+
+
+def energy_scale(problem: Problem) -> float:
+    """The unit of energy in which a schedule given to the solver is read."""
+    return scales(problem).typical
+
+
+def sweep_shape(typical: float, fine: float) -> Shape:
+    """From the glass transition of the stiff variables until the softest freeze; then a quench."""
+    first, last = _FIRST_BETA / typical, _LAST_BETA / fine
+    betas = first * (last / first) ** np.minimum(_PROGRESS / _QUENCH_FROM, 1)
+    betas *= _QUENCH ** np.maximum((_PROGRESS - _QUENCH_FROM) / (1 - _QUENCH_FROM), 0)
+    return Shape(betas, np.full(KNOTS, _SELECTION))
+
+
+def step_shape(typical: float, fine: float) -> Shape:
+    culls = np.geomspace(1 / (_STEP_DRIVE[0] * typical), 1 / (_STEP_DRIVE[1] * fine), KNOTS)
+    return Shape(np.ones(KNOTS), culls)
+
+
+def default_schedule(problem: Problem) -> "Schedule":
+    """The sweep's default, in units of `energy_scale`."""
+    from ssmc_jax.schedules import thermal
+
+    typical, fine = scales(problem)
+    betas, selection = sweep_shape(1.0, fine / typical)
+    return thermal(betas, 1.0, selection=selection)
+
+
+def hard_weights(problem: MaxSatProblem) -> list[float]:
+    """Penalties for a hard clause, which anneals take in turn.
+
+    A low one lets walkers cross between feasible regions; a high one makes sure they end in one.
+    """
+    soft = np.abs(problem.float_weights)
+    at_stake = np.bincount(np.abs(problem.literals), soft.repeat(np.diff(problem.starts)))
+    largest, most = soft.max(initial=0) or 1.0, at_stake.max(initial=0) or 1.0
+    return [1.1 * largest, 2 * most, 1.5 * largest, 8 * most]

@@ -1,0 +1,44 @@
+"""What the solver returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ssmc_jax.problems import Problem, format_objective
+
+Status = Literal["optimal", "feasible", "infeasible", "unknown"]
+
+
+class Seconds(NamedTuple):
+    """Wall time. `search` is all that is neither reading nor compiling."""
+
+    read: float
+    compile: float
+    search: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """The best answer found. Without one, `objective` and `assignment` are None."""
+
+    objective: float | None  # exact, and in the problem's own sense
+    assignment: np.ndarray | None  # 0 or 1 for each variable
+    status: Status
+    updates: int  # flips offered to walkers
+    deaths: int
+    seconds: Seconds
+    notes: tuple[str, ...]
+    _problem: Problem = field(compare=False)
+
+    @property
+    def labelled(self) -> dict[Any, int] | None:
+        """The assignment under the problem's own labels."""
+        return None if self.assignment is None else self._problem.label(self.assignment)
+
+    def __repr__(self) -> str:
+        answer = "" if self.objective is None else f", objective {format_objective(self.objective)}"
+        return (
+            f"Solution({self.status}{answer}, {self.updates:,} updates and {self.deaths:,} deaths "
+            f"in {self.seconds.search:.3g} s)"
+        )

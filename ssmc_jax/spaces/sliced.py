@@ -1,0 +1,220 @@
+"""Problems with small whole weights, laid out for sweeps that hold 8 walkers in a byte.
+
+A term of weight k is listed k times, so every sum becomes a count of set bits. A literal is two
+table entries: where its variable's row starts, and a mask of zeros or ones to XOR the row with.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmc_jax.native import row
+from ssmc_jax.problems import IsingForm, MaxSatProblem
+from ssmc_jax.pytrees import static
+from ssmc_jax.spaces.bits import Hypercube
+from ssmc_jax.spaces.sparse import padded, rounded_size, stable_order
+
+ROW = 32  # bytes in a variable's row: one vector register
+CHUNK = 7  # slots counted in one turn of a loop
+_LONGEST_CLAUSE = 4
+_MOST_REPEATS = 6  # on average; beyond it, sweeps in floating point are faster
+_MOST_TERMS = 2**24
+
+# For a mean number of slots up to the key, the slot counts that get code of their own.
+_WIDTHS = {
+    3: (2, 4, 8),
+    6: (4, 6, 8, 12),
+    10: (6, 8, 12, 16),
+    15: (6, 8, 14, 22),
+    24: (18, 24, 32),
+    36: (28, 40),
+    56: (48, 58),
+    np.inf: (),
+}
+
+
+class Terms(NamedTuple):
+    """Energy is `offset + unit × count` of the terms that hold. Literals are `2 × variable + mask`.
+
+    A term holds if all its literals are 1, or, with `parity`, if an odd number of them are.
+    The variable after the last is always 0.
+    """
+
+    literals: np.ndarray
+    parity: bool
+    unit: float
+    offset: float
+
+
+def _repeats(weights: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """Positive weights as small multiples of one unit, if they are."""
+    least = weights.min() if len(weights) else 1.0
+    for parts in range(1, _MOST_REPEATS + 1):
+        multiples = weights * (parts / least)
+        if multiples.sum() > min(_MOST_REPEATS * len(weights), _MOST_TERMS):
+            break
+        if np.abs(multiples - (whole := np.rint(multiples))).max(initial=0) < 1e-9:
+            return whole.astype(np.int32), float(least / parts)
+    return None
+
+
+def ising_terms(form: IsingForm) -> Terms | None:
+    fielded, zero = np.flatnonzero(form.fields), len(form.fields)
+    values = np.concatenate([form.couplings, -form.fields[fielded]])  # the zero row is spin -1
+    if (whole := _repeats(np.abs(values))) is None:
+        return None
+    first = 2 * np.concatenate([form.first, fielded]) + (values > 0)
+    second = 2 * np.concatenate([form.second, np.full(len(fielded), zero)])
+    literals = np.stack([first, second], axis=1).astype(np.int32).repeat(whole[0], axis=0)
+    return Terms(literals, True, 2 * whole[1], form.offset - np.abs(values).sum())
+
+
+def clause_terms(problem: MaxSatProblem, weights: np.ndarray) -> Terms | None:
+    lengths = np.diff(problem.starts)
+    longest, counted = lengths.max(initial=2), (weights != 0) & (lengths > 0)
+    if longest > _LONGEST_CLAUSE or (weights < 0).any():
+        return None
+    if (whole := _repeats(weights[counted])) is None:
+        return None
+    literals = np.full((len(lengths), longest), 2 * problem.variables + 1, np.int32)
+    codes = 2 * (np.abs(problem.literals) - 1) + (problem.literals > 0)
+    literals[np.arange(longest) < lengths[:, None]] = codes
+    offset = weights[lengths == 0].sum()
+    return Terms(literals[counted].repeat(whole[0], axis=0), False, whole[1], offset)
+
+
+class Sliced(Hypercube):
+    """A variable has a slot for each of its terms: a bit that is 1 where the term favours a 1.
+
+    Its record is `[row, odd, digits…, slots…]`. The slots' count plus the number in `digits`
+    (two's complement, a mask a digit) is the gain of a 1 over a 0 in units of `flip_unit`, less
+    a half if `odd`. Records are grouped by `widths`. Last come the hubs', which are
+    `[row, odd, number, end, slots…]` and hold whole chunks.
+    """
+
+    active: Any
+    records: Any
+    group_starts: Any
+    terms: Any  # for energies: literals in a row, in whole chunks
+    terms_end: Any
+    unit: Any
+    offset: Any
+    parity: bool = static()
+    arity: int = static()
+    widths: tuple[int, ...] = static()
+
+    def __init__(
+        self, terms: Terms, active: int, flip_rate: Any = None, rounded: bool = False
+    ) -> None:
+        step = max(256, rounded_size(active) // 8)
+        variables = -(-active // step) * step if rounded else active
+        self._set_driver(variables, 1 / max(active, 1) if flip_rate is None else flip_rate)
+        literals = terms.literals
+        count, arity = literals.shape
+        owners = literals.ravel() >> 1
+        degrees = np.bincount(owners, minlength=active + 1)[:active]
+        # The mean, not the spread, picks the code: instances of one size then share a program.
+        widths = next(w for most, w in _WIDTHS.items() if count * arity <= most * max(active, 1))
+        self._set(
+            active=np.int32(active),
+            parity=terms.parity,
+            arity=arity,
+            widths=widths,
+            unit=np.float64(terms.unit),
+            offset=np.float64(terms.offset),
+        )
+        self._set_records(literals, stable_order(owners, active + 1)[: degrees.sum()], degrees)
+        listed = self._entries(padded(literals, -(-count // CHUNK) * CHUNK, 2 * active)).ravel()
+        size = rounded_size(len(listed), 2**14)
+        self._set(terms=padded(listed, size), terms_end=np.int32(len(listed)))
+
+    @property
+    def zero_row(self) -> int:
+        """The state's last row, which stays 0. Rows are a power of two, to make indices cheap."""
+        return rounded_size(self.variables + 1, 32) - 1
+
+    @property
+    def slot_size(self) -> int:
+        """A slot is the AND of its literals, XOR a last mask if there are several."""
+        return 2 if self.arity == 2 else 2 * self.arity - 1
+
+    @property
+    def flip_unit(self) -> Any:
+        return self.unit * (2 if self.parity else 1)
+
+    def digits(self, width: int) -> int:
+        """Planes that hold the gain of a variable with this many slots."""
+        return (width // 2 if self.parity else width).bit_length() + 1
+
+    def record_size(self, width: int) -> int:
+        return 2 + self.digits(width) + self.slot_size * width
+
+    def energy(self, site: Any) -> Array:
+        whole_terms = self.terms[: len(self.terms) - len(self.terms) % (2 * self.arity)]
+        places, masks = jnp.reshape(whole_terms, (-1, self.arity, 2)).T
+        bits = jnp.pad(jnp.asarray(site, jnp.int32), (0, self.zero_row + 1 - self.variables))
+        ones = jnp.sum((row(bits, places // ROW) ^ masks) & 1, axis=0)
+        holds = ones == (1 if self.parity else self.arity)
+        return self.offset + self.unit * jnp.sum(holds)
+
+    def _flippable(self) -> Any:
+        return self.active
+
+    def _entries(self, literals: np.ndarray) -> np.ndarray:
+        rows = literals >> 1
+        entries = np.empty((*literals.shape, 2), np.int32)
+        entries[..., 0] = ROW * np.where(rows == self.active, self.zero_row, rows)
+        entries[..., 1] = -(literals & 1)
+        return entries
+
+    def _set_records(self, literals: np.ndarray, order: np.ndarray, degrees: np.ndarray) -> None:
+        """`order` lists the places in `literals` by variable."""
+        arity, size, flat = self.arity, self.slot_size, literals.ravel()
+        own, place = flat[order], order % arity
+        fellows = np.stack([flat[order - place + (place + k) % arity] for k in range(1, arity)], 1)
+        inverted = (own & 1) if self.parity else 1 - (own & 1)
+        if arity == 2:
+            slots = self._entries(fellows[:, 0] ^ inverted)
+        else:
+            slots = np.column_stack([self._entries(fellows).reshape(len(own), size - 1), -inverted])
+        owners = own >> 1
+        if self.parity:
+            constants, odd = -((degrees + 1) // 2), degrees & 1
+        else:
+            constants, odd = (
+                -np.bincount(owners[inverted == 1], minlength=len(degrees)),
+                0 * degrees,
+            )
+
+        groups = np.searchsorted(self.widths, degrees)
+        is_hub = groups == len(self.widths)
+        digits = np.array([*map(self.digits, self.widths), 2])[groups]
+        room = np.where(is_hub, -(-degrees // CHUNK) * CHUNK, np.array([*self.widths, 0])[groups])
+        lengths = np.where(degrees > 0, 2 + digits + size * room, 0)
+        visits = np.argsort(groups.astype(np.uint8), kind="stable")
+        ends = np.empty_like(lengths)
+        ends[visits] = np.cumsum(lengths[visits])
+        heads = ends - lengths
+        records = np.zeros(rounded_size(lengths.sum(), 2**15), np.int32)
+
+        used, hubs = np.flatnonzero(degrees), np.flatnonzero(is_hub & (degrees > 0))
+        records[heads[used]], records[heads[used] + 1] = ROW * used, -odd[used]
+        which, digit = _ranges(digits[used])
+        records[heads[used][which] + 2 + digit] = -((constants[used][which] >> digit) & 1)
+        records[heads[hubs] + 2], records[heads[hubs] + 3] = constants[hubs], ends[hubs]
+        first_slots = heads + 2 + digits
+        starts = first_slots[owners] + size * _ranges(degrees)[1]
+        for column in range(size):
+            records[starts + column] = slots[:, column]
+        which, spare = _ranges((room - degrees)[used])
+        records[(first_slots + size * degrees)[used][which] + size * spare] = ROW * self.zero_row
+        totals = np.bincount(groups, lengths, len(self.widths) + 1)
+        self._set(records=records, group_starts=np.r_[0, np.cumsum(totals)].astype(np.int32))
+
+
+def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every pair (i, k) with k below `counts[i]`."""
+    which = np.arange(len(counts)).repeat(counts)
+    return which, np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
