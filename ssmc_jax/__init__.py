@@ -51,6 +51,9 @@ _EXPORTS = {
     "GradientEstimate": "ensemble.expectations",
     "tune": "tuning",
     "Tuned": "tuning",
+    "solve": "solver",
+    "Solution": "solver",
+    "solver": "solver",
 }
 
 if TYPE_CHECKING:
@@ -62,6 +65,7 @@ if TYPE_CHECKING:
     from ssmc_jax import problems as problems
     from ssmc_jax import reducers as reducers
     from ssmc_jax import schedules as schedules
+    from ssmc_jax import solver as solver
     from ssmc_jax import stats as stats
     from ssmc_jax import trees as trees
     from ssmc_jax.ensemble.expectations import GradientEstimate as GradientEstimate
@@ -87,6 +91,8 @@ if TYPE_CHECKING:
     from ssmc_jax.sampling.streaming import sample as sample
     from ssmc_jax.sampling.tables import Rows as Rows
     from ssmc_jax.sampling.tables import Sample as Sample
+    from ssmc_jax.solver import Solution as Solution
+    from ssmc_jax.solver import solve as solve
     from ssmc_jax.spaces.base import Space as Space
     from ssmc_jax.spaces.bits import BitStrings as BitStrings
     from ssmc_jax.spaces.graph import Graph as Graph
