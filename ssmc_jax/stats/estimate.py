@@ -17,7 +17,7 @@ class Estimate(NamedTuple):
         if np.ndim(self.value):
             parts = (np.array2string(np.asarray(part), precision=4, threshold=12) for part in self)
             return "Estimate(value={}, low={}, high={})".format(*parts)
-        digits = 3
+        digits = 7 if self.low == self.high else 3
         if 0 < (width := self.high - self.low) < np.inf:  # enough to tell the ends apart
             size = max(abs(self.low), abs(self.high))
             digits = int(np.clip(np.ceil(np.log10(size / width)) + 2, 3, 15))
