@@ -1,0 +1,139 @@
+"""`ssmc sample`: statistics of many runs on a problem file or a tree, over a grid of settings."""
+
+import argparse
+import csv
+import json
+import math
+import sys
+from typing import TYPE_CHECKING, Any
+
+from ssmc_jax import formats
+from ssmc_jax.cli.options import count
+from ssmc_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from ssmc_jax.sampling.tables import Rows
+
+_USUAL_RUNS = 1000
+_SAME_IN_PYTHON = "time_limit precision tolerance confidence checkpoint checkpoint_every"
+_ONLY_FOR_FILES = ("format", "instance", "target", "duration", "strength", "selection", "dt")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", nargs="?", metavar="FILE", help="a problem file, or - to read one")
+    source.add_argument("--tree", choices=("waterfall", "comb"), help="search a tree instead")
+    parser.add_argument(
+        "--format", type=str.lower, choices=formats.FORMATS, metavar="F", help="as in ssmc solve"
+    )
+    parser.add_argument("--instance", type=count, metavar="K", help="as in ssmc solve")
+    parser.add_argument(
+        "--target", type=_finite, metavar="VALUE", help="count runs that reach this objective"
+    )
+
+    grid = parser.add_argument_group("the grid", "Each takes several values: a row for each mix.")
+
+    def axis(name: str, kind: Any, metavar: str, meaning: str) -> None:
+        grid.add_argument(name, type=kind, nargs="+", metavar=metavar, help=meaning)
+
+    axis(
+        "--method",
+        str,
+        "M",
+        "for a file: sweep (default), step or birth-death; for a tree: lazy (default), gww, "
+        "gww-uniform, gww-branching, independent or staged",
+    )
+    axis("--walkers", count, "N", "default: 64")
+    axis("--depth", count, "D", "of the tree; default: 16")
+    axis("--duration", _finite, "T", "default: 100 sweeps, or else 10 × variables")
+    axis("--strength", _finite, "X", "the last β (default 10), or b (1), per typical flip's change")
+    axis("--selection", _finite, "X", "of the sweep; default: 1, and 0 is simulated annealing")
+    axis("--dt", _finite, "DT", "default: 1 for the sweep, or else adaptive")
+
+    ending = parser.add_argument_group(
+        "when a row is done", f"At the first of these; without any, after {_USUAL_RUNS} runs."
+    )
+    ending.add_argument("--runs", type=_run_count, metavar="R", help="such as 5000 or 1e7")
+    ending.add_argument("--time-limit", type=_finite, metavar="SECONDS", help="without compiling")
+    ending.add_argument(
+        "--precision", type=_finite, metavar="X", help="the first estimate's relative half-width"
+    )
+    ending.add_argument("--tolerance", type=_finite, metavar="X", help="its absolute half-width")
+
+    job = parser.add_argument_group("the job")
+    job.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+    job.add_argument("--confidence", type=_finite, default=0.95, metavar="C", help="default: 0.95")
+    job.add_argument(
+        "--cpu-devices", type=count, metavar="K", help="split the CPU into K devices, one a core"
+    )
+    job.add_argument("--checkpoint", metavar="FOLDER", help="save there, and resume from there")
+    job.add_argument(
+        "--checkpoint-every", type=_finite, default=30.0, metavar="SECONDS", help="default: 30"
+    )
+
+    output = parser.add_argument_group("output").add_mutually_exclusive_group()
+    output.add_argument("--json", action="store_true", help="print a JSON list of rows")
+    output.add_argument("--csv", action="store_true", help="print comma-separated rows")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    for name in _ONLY_FOR_FILES if arguments.tree else ("depth",):
+        if getattr(arguments, name) is not None:
+            raise InputError(f"--{name} is not for a {'tree' if arguments.tree else 'file'}")
+    if not 0 <= arguments.seed < 2**32:  # a larger one would mean another key with x64 off
+        raise InputError(f"--seed must be from 0 to {2**32 - 1}")
+    problem = None
+    if not arguments.tree:
+        problem = formats.read(arguments.file, arguments.format, instance=arguments.instance)
+    try:
+        rows = _rows(arguments, problem)
+    except ValueError as error:
+        raise InputError(str(error)) from error
+    if arguments.json:
+        print(json.dumps([{k: _json_value(x) for k, x in row.items()} for row in rows], indent=1))
+    elif arguments.csv:
+        writer = csv.DictWriter(sys.stdout, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+    else:
+        print(rows)
+    return 0
+
+
+def _rows(arguments: argparse.Namespace, problem: Any) -> "Rows":
+    import jax
+
+    from ssmc_jax.cli import studies
+    from ssmc_jax.sampling.grids import sample_grid
+
+    if arguments.cpu_devices:
+        jax.config.update("jax_num_cpu_devices", arguments.cpu_devices)
+    options = {name: getattr(arguments, name) for name in _SAME_IN_PYTHON.split()}
+    limited = any(options[name] is not None for name in ("time_limit", "precision", "tolerance"))
+    runs = arguments.runs or (None if limited else _USUAL_RUNS)
+    devices = jax.devices("cpu") if arguments.cpu_devices else None
+    with jax.enable_x64(problem is not None):  # single precision would blur large objectives
+        study = (
+            studies.of_tree(arguments) if problem is None else studies.of_file(arguments, problem)
+        )
+        key = jax.random.key(arguments.seed)
+        rows = sample_grid(key, *study, runs=runs, devices=devices, **options)
+    return studies.with_runs_to_solution(rows, arguments.confidence, anytime=limited)
+
+
+def _json_value(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _finite(text: str) -> float:
+    try:
+        if math.isfinite(float(text)):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+
+
+def _run_count(text: str) -> int:
+    number = _finite(text)
+    return count(str(int(number)) if number.is_integer() else text)
