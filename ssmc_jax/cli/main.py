@@ -26,6 +26,7 @@ COMMANDS = {
     "demo": ("demo", "solve a small built-in instance"),
     "reproduce": ("reproduce", "check the paper's claims, with figures"),
     "tune": ("tune", "learn a schedule on some instances"),
+    "sample": ("sample", "estimate success over many runs, on a file or a tree"),
 }
 
 _BAD_INPUT = 2
