@@ -14,10 +14,15 @@ LANES = 32
 _UNROLLED = 4
 
 
-@native
 def move(space: Sparse, sweeps: Array, words: Array, offers: Offers) -> Moved:
-    spins, zeros = to_spins(words, space.variables), jnp.zeros(len(words), float)
-    memo = space._blank_memo(len(words))
+    spins, rest, scores = _move(space, sweeps, to_spins(words, space.variables), offers)
+    return Moved(to_words(spins), rest if rest.ndim == 1 else space._memo_energies(rest), scores)
+
+
+@native
+def _move(space: Sparse, sweeps: Array, spins: Array, offers: Offers) -> Any:
+    zeros = jnp.zeros(spins.shape[1], float)
+    memo = space._blank_memo(spins.shape[1])
     if memo is not None:
         memo = loop(0, space.active, lambda i, memo: _noted(space, memo, i, row(spins, i)), memo)
 
@@ -41,14 +46,14 @@ def move(space: Sparse, sweeps: Array, words: Array, offers: Offers) -> Moved:
 
     spins, memo, scores = loop(0, sweeps, sweep, (spins, memo, zeros))
     if memo is not None:
-        return Moved(to_words(spins), space._memo_energies(memo), scores)
+        return spins, memo, scores
 
     def add_energy(variable: Array, total: Array) -> Array:
         pull = _pull(space, spins, memo, variable) + row(space.bias, variable)
         return total + row(spins, variable) * pull
 
     energies = space.offset + loop(0, space.active, add_energy, zeros) / 4
-    return Moved(to_words(spins), energies, scores)
+    return spins, energies, scores
 
 
 def _pull(space: Sparse, spins: Array, memo: Any, variable: Array) -> Array:
