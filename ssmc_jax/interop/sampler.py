@@ -55,8 +55,9 @@ class SSMCSampler(dimod.Sampler):
         `num_reads` defaults to the number of initial states, or 1. Each read anneals `num_walkers`
         walkers for `num_sweeps` sweeps (1,000 by default), all from its initial state if it has
         one. With too few initial states the generator adds "random" ones, repeats them ("tile")
-        or refuses ("none"). `time_limit` bounds the search, in seconds, without compiling.
-        The seed, drawn afresh if None, is kept in the sample set's `info`.
+        or refuses ("none"). `time_limit` bounds the search, in seconds, without compiling;
+        reads not begun by then are left out. The seed, drawn afresh if None, is kept in the
+        sample set's `info`.
         """
         from ssmc_jax.solver.reads import independent_reads
 

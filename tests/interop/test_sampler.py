@@ -106,7 +106,8 @@ def test_too_few_initial_states_are_extended():
 
 def test_the_time_limit_ends_an_endless_anneal():
     samples = sample(glass(), num_reads=8, num_sweeps=10**9, time_limit=0.05)
-    assert len(samples) == 8
+    assert 1 <= len(samples) <= 8
+    dimod.testing.assert_sampleset_energies(samples, glass())
 
 
 @pytest.mark.parametrize(
