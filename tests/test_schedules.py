@@ -105,6 +105,11 @@ def test_every_member_of_a_family_keeps_its_constraints(monotone, fixed_ends, co
     assert np.allclose(np.trapezoid(a + b), 4) == (cost is not None)
 
 
+def test_a_family_with_fixed_moves_varies_only_b():
+    found = members(schedules.family(schedules.linear(3.0), 3, fixed_cost="moves"))
+    assert (found.a == [1, 0.5, 0]).all() and np.ptp(found.b, axis=0).all()
+
+
 def test_thermal_families_never_warm_while_they_select():
     found = members(schedules.family(schedules.thermal([0.5, 3], 50), 33, fixed_ends=True))
     assert (np.diff(found.betas) >= 0).all() and (found.betas[:, [0, -1]] == [0.5, 3]).all()

@@ -1,9 +1,12 @@
+import json
+
 import jax
 import numpy as np
 import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax import exact, landscapes, schedules
+from ssmc_jax.cli.main import main
 from tests.exact.references import RING
 
 optax = pytest.importorskip("optax")
@@ -43,7 +46,8 @@ def test_sampled_gradients_agree_with_the_heat_equation(gradient):
         FAMILY,
         gradient=gradient,
         runs=512,
-        dt=0.02,
+        dt=0.04,
+        walkers=32,
         iterations=16,
         optimizer=optax.sgd(rate),
         on_iteration=lambda _, __, schedule: logits.append(np.log(schedule.b[1] / schedule.a[1])),
@@ -52,16 +56,53 @@ def test_sampled_gradients_agree_with_the_heat_equation(gradient):
     above, below = (exact.heat(ring(), share_at(logit)) @ ENERGIES for logit in (0.01, -0.01))
     expected, error = (above - below) / 0.02, slopes.std(ddof=1) / 4
     assert error < abs(expected) / 8
-    # A twentieth is for the biases of 64 walkers, the time step and the smoothing.
+    # A twentieth is for the biases of 32 walkers, the time step and the smoothing.
     assert abs(slopes.mean() - expected) < 4 * error + abs(expected) / 20
 
 
-def test_a_sweep_that_is_too_warm_learns_to_cool():
-    space, warm = landscapes.hamming_weight(8), schedules.thermal([0.1, 0.5], 4)
-    options = {"kernel": "sweep", "walkers": 8, "runs": 32, "iterations": 30, "learning_rate": 0.3}
-    tuned = ssmc.tune(KEY, space, schedules.family(warm, 2), **options)
-    assert tuned.gradient == "perturbed" and tuned.schedule.betas[-1] > 2
-    assert tuned.history[-1] < tuned.history[0] / 4
+@pytest.fixture
+def even_ring(tmp_path, monkeypatch):
+    """A Max-Cut file, whose best cut is 12."""
+    monkeypatch.chdir(tmp_path)
+    edges = "".join(f"{v + 1} {(v + 1) % 12 + 1} 1\n" for v in range(12))
+    (tmp_path / "ring.txt").write_text(f"12 12\n{edges}")
+    return "ring.txt"
+
+
+def test_the_command_cools_a_sweep_that_is_too_warm(even_ring, capsys):
+    schedules.save(schedules.thermal([0.5, 2], 1), "warm.json")
+    options = "--schedule warm.json --sweeps 6 --knots 2 --walkers 4 --runs 64 --target 12 --json"
+    assert main(["tune", even_ring, "--out", "new.json", *options.split()]) == 0
+    history = json.loads(capsys.readouterr().out)["history"]
+    assert len(history) == 50 and np.mean(history[-5:]) > np.mean(history[:5]) + 0.3
+    assert schedules.load("new.json").betas[-1] > 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--out absent/new.json", "cannot be written"),
+        ("--out ring.txt", "one of the problems"),
+        ("--out new.json --schedule ring.txt", "not JSON"),
+        ("--out new.json --target 1 --target 2", "one target"),
+        ("--out new.json --method step --gradient score", "no score gradient"),
+        ("--out new.json --knots 1", "knots"),
+    ],
+)
+def test_the_command_refuses_before_it_works(even_ring, options, message, capsys, tmp_path):
+    assert main(["tune", even_ring, *options.split()]) == 2
+    assert message in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == [even_ring]
+
+
+def test_an_interrupt_keeps_what_was_learned(even_ring, monkeypatch):
+    def interrupted(*_, on_iteration, **__):
+        on_iteration(0, 1.0, LINEAR)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("ssmc_jax.tuning.shapes.tune_shape", interrupted)
+    assert main(["tune", even_ring, "--out", "new.json"]) == 130
+    assert schedules.load("new.json").duration == LINEAR.duration
 
 
 @pytest.mark.parametrize(
@@ -83,8 +124,8 @@ def test_bad_requests_are_named(space, options, error, message):
 
 
 def test_runs_that_teach_nothing_raise():
-    options = {"gradient": "perturbed", "runs": 512, "objective": "success", "iterations": 2}
+    options = {"gradient": "perturbed", "runs": 2, "objective": "success", "iterations": 2}
     with pytest.raises(ssmc.SimulationError, match="no run reached"):
-        ssmc.tune(KEY, ring(), FAMILY, target=-1, dt=0.02, **options)
+        ssmc.tune(KEY, ring(), FAMILY, target=-1, dt=0.04, **options)
     with pytest.raises(ssmc.SimulationError, match="time step too large"):
         ssmc.tune(KEY, ring(), FAMILY, dt=1.0, **options)

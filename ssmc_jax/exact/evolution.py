@@ -1,6 +1,6 @@
 """The heat and Schrödinger equations along a schedule."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,12 @@ _FAST_PHASE = 3000  # radians, beyond which exponentials beat resolving every tu
 _MOST_BLOCK_VARIABLES = 8
 _ASSUMED_STRENGTH = 10  # of `b T`, where it is traced
 _TRACED_HEADROOM = 1e4
+
+
+class _Options(TypedDict, total=False):
+    times: Any
+    tolerance: float | None
+    max_steps: int | None
 
 
 class HeatFlow(NamedTuple):
@@ -67,37 +73,23 @@ def heat(
     Called plainly it returns NumPy, and works in doubles whether x64 is on or off. Under jit,
     vmap or a derivative, or with a schedule function of your own, it works in JAX's precision.
     """
-    options: dict[str, Any] = {"times": times, "tolerance": tolerance, "max_steps": max_steps}
+    options: _Options = {"times": times, "tolerance": tolerance, "max_steps": max_steps}
     return heat_flow(space, schedule, start, **options).distribution
 
 
 def heat_flow(
-    space: Space,
-    schedule: Schedule,
-    start: Any = None,
-    *,
-    times: Any = None,
-    tolerance: float | None = None,
-    max_steps: int | None = None,
+    space: Space, schedule: Schedule, start: Any = None, **options: Unpack[_Options]
 ) -> HeatFlow:
     """`heat`, with the mass too: `.distribution`, `.mass`, `.survival`, `.log_survival` and
     `.cemetery`."""
-    state, log_survival = _solve(
-        space, schedule, start_of(space, start), times, tolerance, max_steps
-    )
+    state, log_survival = _solve(space, schedule, start_of(space, start), **options)
     if not is_traced(state):
         state = np.maximum(state, 0)  # extrapolation may leave a vanished entry just below 0
     return HeatFlow(state, log_survival)
 
 
 def amplitudes(
-    space: Space,
-    schedule: Schedule,
-    start: Any = None,
-    *,
-    times: Any = None,
-    tolerance: float | None = None,
-    max_steps: int | None = None,
+    space: Space, schedule: Schedule, start: Any = None, **options: Unpack[_Options]
 ) -> Any:
     """The complex ψ with `i dψ/dt = H(t) ψ`. The options are those of `heat`.
 
@@ -106,23 +98,15 @@ def amplitudes(
     which makes a space's reduction by symmetry exact here too.
     """
     start = start_of(space, start, amplitudes=True)
-    state, log_phase = _solve(space, schedule, start, times, tolerance, max_steps)
+    state, log_phase = _solve(space, schedule, start, **options)
     return state * (jnp if is_traced(state) else np).exp(log_phase)[..., None]
 
 
 def schrodinger(
-    space: Space,
-    schedule: Schedule,
-    start: Any = None,
-    *,
-    times: Any = None,
-    tolerance: float | None = None,
-    max_steps: int | None = None,
+    space: Space, schedule: Schedule, start: Any = None, **options: Unpack[_Options]
 ) -> Any:
     """Quantum annealing: each site's probability `|ψ|²`. See `amplitudes`."""
-    state = amplitudes(
-        space, schedule, start, times=times, tolerance=tolerance, max_steps=max_steps
-    )
+    state = amplitudes(space, schedule, start, **options)
     return state.real**2 + state.imag**2
 
 
@@ -144,8 +128,12 @@ def shares_of(schedule: Schedule, times: Any) -> Any:
 
 
 def _solve(
-    space: Space, schedule: Schedule, start: Any, times: Any, tolerance: Any, max_steps: Any
+    space: Space, schedule: Schedule, start: Any, **options: Unpack[_Options]
 ) -> tuple[Any, Any]:
+    if unknown := options.keys() - _Options.__annotations__.keys():
+        raise TypeError(f"unknown option {min(unknown)!r}; there are times, tolerance, max_steps")
+    times, tolerance = options.get("times"), options.get("tolerance")
+    max_steps = options.get("max_steps")
     require_schedule(schedule)
     shares = np.ones(()) if times is None else shares_of(schedule, times)
     quantum = start.dtype.kind == "c"

@@ -77,7 +77,7 @@ class Extrapolation(Stepper):
 
         ends, lengths, *weights = _substeps(self.order)
         nodes = np.concatenate([(_GAUSS_NODES + 1) / 2, (_LOBATTO_NODES + 1) / 2, ends])
-        at_gauss, at_lobatto, at_ends = jnp.split(jax.vmap(controls)(nodes), [4, 9])
+        at_gauss, at_lobatto, at_ends = jnp.split(jax.vmap(controls)(jnp.asarray(nodes)), [4, 9])
         rows, zeros = (*(at_ends.T * lengths), *weights), jnp.zeros_like(state)
         (_, change, error), _ = lax.scan(substep, (zeros, zeros, zeros), rows)
         after, error = state + change, jnp.abs(error)

@@ -102,7 +102,7 @@ class _Matrices:
     def _by_iteration(self, matrix: Any, scale: float) -> tuple[np.ndarray, np.ndarray]:
         diagonal = matrix.diagonal()
         damping = sparse.diags_array(scale / (diagonal - diagonal.min() + scale))
-        starts = damping @ (np.random.default_rng(0).normal(size=(len(diagonal), 2)) + [9, 0])
+        starts = damping @ np.random.default_rng(0).normal([9, 0], size=(len(diagonal), 2))
         if self.log_balance is None:
             try:
                 values, vectors = iterative.eigs(

@@ -72,7 +72,7 @@ def tune(
     gradient = _chosen(gradient, instances, kernel, best)
     sizes = require_count("walkers", walkers), require_count("runs", runs, least=2)
     start = None if start is None else real_array(start)
-    score = Scorer(family, kernel, start, spread, gradient, bool(best), *sizes)
+    score = Scorer(family, kernel, start, gradient, spread, bool(best), *sizes)
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(learning_rate, iterations, 0.1), b2=0.95)
     sign = 1 if objective == "energy" else -1

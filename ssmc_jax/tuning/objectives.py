@@ -67,8 +67,8 @@ class Scorer(Pytree):
     family: Family
     kernel: Kernel
     start: Any
-    spread: Any
     gradient: str = static()
+    spread: Any
     best: bool = static()
     walkers: int = static()
     runs: int = static()
