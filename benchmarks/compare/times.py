@@ -9,7 +9,8 @@ from benchmarks.compare.tables import ByName, duration, figure, side_by_side
 
 
 class Ratio(NamedTuple):
-    """`relation` is "" for an estimate, ">" or "<" for a bound, and "?" if nothing is known."""
+    """`relation` is "" for an estimate, ">" or "<" for a bound, "about" for a mean over bounds
+    from both sides, and "?" if nothing is known."""
 
     value: float
     relation: str
@@ -54,9 +55,10 @@ def mean_of(ratios: list[Ratio]) -> Ratio:
     """The geometric mean of those that say something."""
     known = [ratio for ratio in ratios if ratio.relation != "?"]
     relations = {ratio.relation for ratio in known} - {""}
-    if not known or len(relations) > 1:
+    if not known:
         return Ratio(1, "?")
-    return Ratio(geometric_mean(ratio.value for ratio in known), "".join(relations))
+    relation = "about" if len(relations) > 1 else "".join(relations)
+    return Ratio(geometric_mean(ratio.value for ratio in known), relation)
 
 
 def times_table(rows: list[Row], title: str, compare) -> str:

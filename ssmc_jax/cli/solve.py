@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--target", type=_exact, metavar="VALUE", help="an objective that is good enough"
     )
     ending.add_argument(
-        "--steps", type=count, metavar="N", help="a budget that, with the seed, fixes the answer"
+        "--steps", type=count, metavar="N", help="sweeps in all; with the seed, fixes the answer"
     )
 
     search = parser.add_argument_group("how to search", "Defaults come from the instance.")

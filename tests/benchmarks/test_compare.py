@@ -58,6 +58,7 @@ def test_a_bound_decides_a_target_only_from_its_own_side():
     assert (ahead.at_least(10), ahead.at_least(1000)) == (True, None)
     assert times.lead(unsolved, [solved]).at_least(1) is False
     assert times.lead(unsolved, [unsolved]).at_least(1) is None
+    assert times.mean_of([ahead, times.lead(unsolved, [solved])]).at_least(0.5) is None
 
 
 @pytest.mark.parametrize(("sense", "reference", "best"), [("min", 3, 3), ("max", None, 11)])

@@ -8,7 +8,7 @@ import ssmc_jax as ssmc
 from ssmc_jax.cli import demo
 from ssmc_jax.solver import sat
 
-BRIEFLY = ("--time-limit", "0.05")
+BRIEFLY = ("--steps", 100)
 
 
 def bits(text):

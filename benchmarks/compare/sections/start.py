@@ -1,6 +1,6 @@
 """Cold and warm start.
 
-`ssmc solve --time-limit 0.01` as a whole process, on random MAX-3-SAT with 100 variables and 800
+`ssmc solve --steps 100` as a whole process, on random MAX-3-SAT with 100 variables and 800
 clauses. A cold start has an empty compile cache. A warm one follows it, on another formula of
 that size. Each figure is the median of three processes.
 """
@@ -39,7 +39,7 @@ def measure(setting: Setting) -> Iterator[Row]:
         for solver, options in ((OURS, []), (NO_DEATHS, ["--selection", "0"])):
             cache = tempfile.mkdtemp(dir=setting.scratch)
             for state, formula in zip(GOALS, formulas, strict=True):
-                solve = ["-m", "ssmc_jax", "solve", str(formula.path), "--time-limit", "0.01"]
+                solve = ["-m", "ssmc_jax", "solve", str(formula.path), "--steps", "100"]
                 arguments = [*solve, "--json", *options]
                 yield row_of(formula._replace(name=state), solver, _process, arguments, cache)
 
