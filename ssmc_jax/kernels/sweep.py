@@ -1,5 +1,6 @@
 """The tuned path on bit strings: offer every bit a flip, then let costly walkers die."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,15 +13,16 @@ from ssmc_jax.guards import Fault, flag, require_count
 from ssmc_jax.kernels.base import Kernel, Population, StepInfo, checked_time_step
 from ssmc_jax.kernels.clock import Grid
 from ssmc_jax.kernels.movers import colour, dense, generic, sequential, sliced
-from ssmc_jax.kernels.movers.lanes import in_blocks
-from ssmc_jax.kernels.movers.offers import Moved, Offers
+from ssmc_jax.kernels.movers.offers import Job, Moved, Offers, Walkers
 from ssmc_jax.kernels.selection import respawn
+from ssmc_jax.pooling import pooled
 from ssmc_jax.pytrees import is_traced, static
 from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces.base import Space
 from ssmc_jax.spaces.bits import Hypercube
 from ssmc_jax.spaces.ising import Ising
+from ssmc_jax.spaces.lanes import LANES
 from ssmc_jax.spaces.packed import PackedBits
 from ssmc_jax.spaces.sliced import Sliced
 from ssmc_jax.spaces.sparse import Sparse
@@ -113,23 +115,25 @@ class Sweep(Kernel):
         offers = Offers(streams, jnp.full(walkers, beta), self.rule, self._scored, self._shared)
         sweeps = jnp.asarray(self.sweeps, jnp.int32)
         if isinstance(space, Sparse | Sliced):
-            return self._move(jax.tree.map(jnp.asarray, space), sweeps, words, offers)
+            return self._mover(space)(
+                Job(jax.tree.map(jnp.asarray, space), sweeps), Walkers(words, offers)
+            )
         if self.form == "colour":
             raise ValueError("colour classes need a space from ssmc.space_of; use form='auto'")
         return generic.move(space, sweeps, words, offers, population.energies)
 
-    def _move(self, space: Sparse | Sliced, sweeps: Array, words: Array, offers: Offers) -> Moved:
+    def _mover(self, space: Sparse | Sliced) -> Callable[[Job[Any], Walkers], Moved]:
         if isinstance(space, Sliced):
             if self.rule != "metropolis" or self.form == "colour" or self._scored:
                 raise ValueError(
                     "a bit-sliced space has the sequential Metropolis sweep only, and no "
                     "gradient through ssmc.expectation: leave bit_sliced out"
                 )
-            move = in_blocks(sliced.move, sliced.LANES)
+            move = pooled(sliced.move, sliced.LANES)
             # Lanes read one list of thresholds, so independent runs must not share a row.
-            return (move if self._shared else sequential_vmap(move))(space, sweeps, words, offers)
+            return move if self._shared else sequential_vmap(move)
         if isinstance(space, Ising) and space.matrix is not None:
-            return in_blocks(dense.move, None)(space, sweeps, words, offers)
+            return pooled(dense.move)
         if resolve_form(self.form) == "colour":
-            return in_blocks(colour.move, None)(space, sweeps, words, offers)
-        return in_blocks(sequential.move, sequential.LANES)(space, sweeps, words, offers)
+            return pooled(colour.move)
+        return pooled(sequential.move, LANES)

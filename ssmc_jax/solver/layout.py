@@ -8,7 +8,7 @@ import numpy as np
 
 from ssmc_jax import guards
 from ssmc_jax.errors import InputError
-from ssmc_jax.kernels.movers import sequential, sliced
+from ssmc_jax.kernels.movers import sliced
 from ssmc_jax.kernels.sweep import resolve_form
 from ssmc_jax.problems import IsingForm, MaxSatProblem, Problem
 from ssmc_jax.schedules import Schedule
@@ -19,6 +19,7 @@ from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.program import Setup
 from ssmc_jax.spaces.bits import Hypercube
 from ssmc_jax.spaces.ising import Ising
+from ssmc_jax.spaces.lanes import LANES
 from ssmc_jax.spaces.maxsat import MaxSat
 from ssmc_jax.spaces.sliced import Sliced, clause_terms, ising_terms
 
@@ -72,7 +73,7 @@ def lay_out(problem: Problem, options: Options) -> Layout:
             spaces = [Ising(ising, rounded=True, coloured=coloured)]
 
     size += 4 * problem.variables
-    lanes = sliced.LANES if isinstance(spaces[0], Sliced) else sequential.LANES
+    lanes = sliced.LANES if isinstance(spaces[0], Sliced) else LANES
     if jax.default_backend() != "cpu":
         lanes = max(lanes, min(_ACCELERATOR_LANES, _MOST_ACCELERATOR_NUMBERS // size // 32 * 32))
     setup = _setup(options, form, lanes)

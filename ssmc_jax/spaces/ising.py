@@ -8,6 +8,7 @@ from jax import Array
 
 from ssmc_jax.native import row, window
 from ssmc_jax.problems import IsingForm
+from ssmc_jax.spaces import lanes
 from ssmc_jax.spaces.packed import bits_at
 from ssmc_jax.spaces.sparse import TERMS_AT_ONCE, Sparse, padded, rounded_size, stable_order
 
@@ -59,6 +60,21 @@ class Ising(Sparse):
 
     def _shares(self, spins: Array, memo: Any, terms: Array, own: Array) -> Array:
         return row(self.couplings, terms)[..., None] * row(spins, row(self.neighbours, terms))
+
+    def _lane_share(self, bits: Array, memo: Any, term: Array) -> tuple[Array, Any, Any]:
+        coupling = row(self.couplings, term)
+        return row(bits, row(self.neighbours, term)), coupling, -coupling
+
+    def _lane_energies(self, bits: Array) -> Array:
+        def pair(term: Array) -> tuple[Array, Any, Any]:
+            other, alike, unlike = self._lane_share(bits, None, term)
+            return other ^ row(bits, row(self.owners, term)), unlike, alike
+
+        def field(variable: Array) -> tuple[Array, Any, Any]:
+            return row(bits, variable), row(self.bias, variable), -row(self.bias, variable)
+
+        pairs, fields = lanes.total(0, self.starts[-1], pair), lanes.total(0, self.active, field)
+        return self.offset + pairs / 4 + fields / 2
 
     def _shares_in(self, words: Array, first: Array, own: Array) -> Array:
         couplings = window(self.couplings, first, TERMS_AT_ONCE)

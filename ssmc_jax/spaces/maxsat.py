@@ -9,17 +9,20 @@ from jax import Array
 
 from ssmc_jax.native import loop, row, window, with_row
 from ssmc_jax.problems import MaxSatProblem
+from ssmc_jax.spaces import lanes
 from ssmc_jax.spaces.packed import bits_at
 from ssmc_jax.spaces.sparse import TERMS_AT_ONCE, Sparse, padded, rounded_size, stable_order
 
 _LONGEST_SHORT_CLAUSE = 4
+_ALL = np.uint32(0xFFFFFFFF)
 
 
 class MaxSat(Sparse):
     """The weight of the falsified clauses. A term is one literal, coded `2 × variable + negated`.
 
-    The memo is twice each clause's number of true literals. So a sweep is linear in the
-    literals, however long a clause is.
+    A memo makes a sweep linear in the literals, however long a clause is. With spins, it is
+    twice each clause's number of true literals. In lanes, it says whether all of a clause's
+    visited literals are false, and for each term whether all the later ones are.
     """
 
     clause_starts: Any
@@ -91,9 +94,7 @@ class MaxSat(Sparse):
     def _noted(self, memo: Array, terms: Array, change: Array) -> Array:
         clauses = row(self.clauses, terms)
         change = row(self.signs, terms)[..., None] * change.astype(jnp.float32)
-        if terms.ndim:
-            return memo.at[clauses].add(change, mode="promise_in_bounds")
-        return with_row(memo, clauses, row(memo, clauses) + change)
+        return memo.at[clauses].add(change, mode="promise_in_bounds")
 
     def _memo_energies(self, memo: Array) -> Array:
         return jnp.sum(jnp.where(memo == 0, self.weights[:, None], 0), axis=0)
@@ -102,6 +103,50 @@ class MaxSat(Sparse):
         from_own = row(self.signs, terms)[..., None] * own.astype(jnp.float32) + 1
         rest_false = row(memo, row(self.clauses, terms)) == from_own
         return jnp.where(rest_false, row(self.term_weights, terms)[..., None], 0)
+
+    def _lane_share(self, bits: Array, memo: Any, term: Array) -> tuple[Array, Any, Any]:
+        visited, later = memo
+        rest_false = row(visited, row(self.clauses, term)) & row(later, term)
+        return rest_false, row(self.term_weights, term), 0.0
+
+    def _lane_memo(self, bits: Array) -> Any:
+        return jnp.full(len(self.weights), _ALL), self._scan_backwards(bits)[1]
+
+    def _lane_noted(self, memo: Any, first: Array, end: Array, word: Array) -> Any:
+        def note(term: Array, visited: Array) -> Array:
+            clause = row(self.clauses, term)
+            return with_row(visited, clause, row(visited, clause) & self._false(term, word))
+
+        return loop(first, end, note, memo[0]), memo[1]
+
+    def _lane_energies(self, bits: Array) -> Array:
+        falsified = self._scan_backwards(bits)[0]
+        return lanes.total(
+            0, len(self.weights) - 1, lambda c: (row(falsified, c), row(self.weights, c), 0.0)
+        )
+
+    def _false(self, term: Array, word: Array) -> Array:
+        return jnp.where(row(self.signs, term) > 0, ~word, word)
+
+    def _scan_backwards(self, bits: Array) -> tuple[Array, Array]:
+        """The lanes where each clause is false, and where each term's later fellows are."""
+
+        def note(done: Array, state: Any) -> Any:
+            # Stores come one turn late, or XLA would copy the array to read it meanwhile.
+            falsified, later = with_row(state[0], *state[2:]), state[1]
+            term = self.starts[-1] - 1 - done
+            clause, word = row(self.clauses, term), row(bits, row(self.owners, term))
+            so_far = row(falsified, clause)
+            return (
+                falsified,
+                with_row(later, term, so_far),
+                clause,
+                so_far & self._false(term, word),
+            )
+
+        blank = jnp.full(len(self.weights), _ALL), jnp.full(len(self.owners), _ALL)
+        falsified, later, *last = loop(0, self.starts[-1], note, (*blank, np.int32(0), _ALL))
+        return with_row(falsified, *last), later
 
     def _shares_in(self, words: Array, first: Array, own: Array) -> Array:
         def truth(codes: Array) -> Array:

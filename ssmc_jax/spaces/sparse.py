@@ -2,12 +2,16 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssmc_jax.native import loop, row, window
-from ssmc_jax.spaces.bits import Hypercube
+from ssmc_jax.native import computed, loop, native, row, window, with_row
+from ssmc_jax.pooling import pooled
+from ssmc_jax.randomness import Stream
+from ssmc_jax.spaces import lanes
+from ssmc_jax.spaces.bits import Hypercube, flip
 from ssmc_jax.spaces.colouring import ColourClasses
 from ssmc_jax.spaces.packed import PackedBits, bits_at
 
@@ -43,8 +47,9 @@ def stable_order(keys: np.ndarray, bound: int) -> np.ndarray:
 class Sparse(Hypercube):
     """Variable i owns the terms `starts[i]` to `starts[i + 1]`, one for each group it is in.
 
-    Its pull, `E(bit 1) - E(bit 0)`, is `bias[i]` plus a share from each term. Sweeps hold walkers
-    in lanes: `spins[variable, lane]` is -1 or +1, beside any `memo` that the space keeps.
+    Its pull, `E(bit 1) - E(bit 0)`, is `bias[i]` plus a share from each term. A subclass gives
+    the shares in three layouts: for one packed string, for 32 walkers with a word a variable
+    (`_lane_…`), and for `spins[variable, lane]` of -1 and +1. A `memo` is what it keeps beside.
     """
 
     active: Any  # variables past this count are padding
@@ -70,7 +75,7 @@ class Sparse(Hypercube):
         return size
 
     def _shares(self, spins: Array, memo: Any, terms: Array, own: Array) -> Array:
-        """What one term, or each of several, adds to the pull on its variable, of spin `own`."""
+        """What each term adds to the pull on its variable, of spin `own`."""
         raise NotImplementedError
 
     def _shares_in(self, words: Array, first: Array, own: Array) -> Array:
@@ -88,12 +93,41 @@ class Sparse(Hypercube):
     def _memo_energies(self, memo: Any) -> Array:
         raise NotImplementedError
 
+    def _lane_share(self, bits: Array, memo: Any, term: Array) -> tuple[Array, Any, Any]:
+        raise NotImplementedError
+
+    def _lane_memo(self, bits: Array) -> Any:
+        """The memo at the start of a sweep."""
+        return None
+
+    def _lane_noted(self, memo: Any, first: Array, end: Array, word: Array) -> Any:
+        """The memo after the variable that owns these terms took its new value."""
+        return memo
+
+    def _lane_energies(self, bits: Array) -> Array:
+        raise NotImplementedError
+
     def _flippable(self) -> Any:
         return self.active
 
     def _energies(self, positions: PackedBits) -> Array:
+        if jax.default_backend() == "cpu":
+            return pooled(_energies_of, lanes.LANES)(
+                jax.tree.map(jnp.asarray, self), positions.words
+            )
         batch = max(1, _MOST_TERMS_EVALUATED // len(self.owners))
         return lax.map(self.energy, positions.unpack(), batch_size=batch)
+
+    def _jump(
+        self, stream: Stream, positions: PackedBits, energies: Array, moving: Array
+    ) -> tuple[PackedBits, Array]:
+        if jax.default_backend() != "cpu":
+            return super()._jump(stream, positions, energies, moving)
+        # A CPU does better to skip the walkers that stay than to mask them.
+        variables = computed(stream.below(self.active, moving.shape))
+        walkers = positions.words, variables, moving
+        changes = pooled(_changes_of_movers)(jax.tree.map(jnp.asarray, self), walkers)
+        return positions.replace(words=jax.vmap(flip)(*walkers)), energies + changes
 
     def _energy_after_flip(self, words: Array, variable: Array, energy: Array) -> Array:
         own = 2 * bits_at(words, variable).astype(float) - 1
@@ -105,3 +139,24 @@ class Sparse(Hypercube):
 
         shares = loop(first, end, add, jnp.zeros(TERMS_AT_ONCE, float), by=TERMS_AT_ONCE)
         return energy - own * (row(self.bias, variable) + jnp.sum(shares))
+
+
+def _energies_of(space: Sparse, words: Array) -> Array:
+    return native(type(space)._lane_energies)(space, lanes.to_lanes(words))
+
+
+@native
+def _changes_of_movers(space: Sparse, walkers: tuple[Array, Array, Array]) -> Array:
+    words, variables, moving = walkers
+
+    def note(walker: Array, listed: Any) -> Any:
+        return with_row(listed[0], listed[1], walker), listed[1] + row(moving, walker)
+
+    movers, count = loop(0, len(moving), note, (jnp.zeros_like(variables), np.int32(0)))
+
+    def evaluate(place: Array, changes: Array) -> Array:
+        walker, zero = row(movers, place), jnp.zeros((), float)
+        change = space._energy_after_flip(row(words, walker), row(variables, walker), zero)
+        return with_row(changes, walker, change)
+
+    return loop(0, count, evaluate, jnp.zeros(len(moving), float))

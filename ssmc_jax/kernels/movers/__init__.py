@@ -1,4 +1,4 @@
 """The moves of the sweep kernel: each mover offers every bit of every walker one flip a sweep.
 
-A mover takes `(space, words, offers)` and gives a `Moved`. They differ in speed, not in law.
+A mover takes a `Job` and its `Walkers`, and gives a `Moved`. All keep Gibbs's law.
 """

@@ -6,15 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ssmc_jax.kernels.movers.lanes import to_spins, to_words
-from ssmc_jax.kernels.movers.offers import Moved, Offers
+from ssmc_jax.kernels.movers.offers import Job, Moved, Walkers
 from ssmc_jax.native import loop, row
+from ssmc_jax.spaces.lanes import from_spins, to_spins
 from ssmc_jax.spaces.sparse import Sparse
 
 _PIECES = 8  # a class is cut into pieces of one fixed size: this share of the whole
 
 
-def move(space: Sparse, sweeps: Array, words: Array, offers: Offers) -> Moved:
+def move(job: Job[Sparse], walkers: Walkers) -> Moved:
+    (space, sweeps), (words, offers) = job, walkers
     classes = space.classes
     assert classes is not None
     spins, memo = to_spins(words, space.variables), space._blank_memo(len(words))
@@ -67,7 +68,7 @@ def move(space: Sparse, sweeps: Array, words: Array, offers: Offers) -> Moved:
     else:
         doubled = pulls(spins, memo, *every_term) + space.bias[:, None]
         energies = space.offset + jnp.sum(spins * doubled, axis=0) / 4
-    return Moved(to_words(spins), energies, scores)
+    return Moved(from_spins(spins), energies, scores)
 
 
 def _in_pieces(items: Array, first: Array, end: Array, body: Callable[..., Any], carry: Any) -> Any:

@@ -5,13 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ssmc_jax.kernels.movers.lanes import to_spins, to_words
-from ssmc_jax.kernels.movers.offers import Moved, Offers
+from ssmc_jax.kernels.movers.offers import Job, Moved, Offers, Walkers
 from ssmc_jax.native import loop, native, row, window, with_row, with_window
 from ssmc_jax.spaces.ising import DENSE_BLOCK, Ising
+from ssmc_jax.spaces.lanes import from_spins, to_spins
 
 
-def move(space: Ising, sweeps: Array, words: Array, offers: Offers) -> Moved:
+def move(job: Job[Ising], walkers: Walkers) -> Moved:
+    (space, sweeps), (words, offers) = job, walkers
     size = len(space.matrix)
     bias = jnp.pad(space.bias, (0, size - space.variables))[:, None]
 
@@ -37,7 +38,7 @@ def move(space: Ising, sweeps: Array, words: Array, offers: Offers) -> Moved:
     spins, scores = loop(0, sweeps, sweep, (to_spins(words, size), jnp.zeros(len(words), float)))
     doubled = jnp.dot(space.matrix, spins, precision="highest") + 2 * bias
     energies = space.offset + jnp.sum(spins * doubled, axis=0) / 4
-    return Moved(to_words(spins[: space.variables]), energies, scores)
+    return Moved(from_spins(spins[: space.variables]), energies, scores)
 
 
 @native

@@ -1,7 +1,7 @@
 """The rule by which a walker takes or refuses a flip."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,19 @@ from ssmc_jax.pytrees import Pytree, static
 from ssmc_jax.randomness import Stream, to_uniform
 
 _HALF = 0.6931472  # the threshold that half of all Metropolis draws exceed
+
+
+SpaceType = TypeVar("SpaceType")
+
+
+class Job(NamedTuple, Generic[SpaceType]):
+    space: SpaceType
+    sweeps: Array
+
+
+class Walkers(NamedTuple):
+    words: Array
+    offers: "Offers"
 
 
 class Moved(NamedTuple):

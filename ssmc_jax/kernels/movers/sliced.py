@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssmc_jax.kernels.movers import planes
-from ssmc_jax.kernels.movers.offers import Moved, Offers
+from ssmc_jax.kernels.movers.offers import Job, Moved, Offers, Walkers
 from ssmc_jax.native import loop, native, window, with_window
 from ssmc_jax.spaces.sliced import CHUNK, ROW, Sliced
 
@@ -26,7 +26,8 @@ class _Thresholds(NamedTuple):
     planes: Array  # a plane for each low digit, then for each group whether any flip is taken
 
 
-def move(space: Sliced, sweeps: Array, words: Array, offers: Offers) -> Moved:
+def move(job: Job[Sliced], walkers: Walkers) -> Moved:
+    (space, sweeps), (words, offers) = job, walkers
     rows = planes.to_rows(words)[: space.variables]
     state = jnp.pad(rows, ((0, space.zero_row + 1 - len(rows)), (0, 0))).ravel()
     state, held = _sweep_and_count(space, sweeps, state, offers)
