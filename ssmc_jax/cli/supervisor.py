@@ -105,9 +105,10 @@ def _follow(
 
 def _require_a_reader() -> None:
     """An endless search that has stopped improving would never notice a closed pipe by writing."""
-    if hasattr(select, "poll") and sys.stdout is not None and sys.stdout is sys.__stdout__:
+    output = sys.__stdout__
+    if hasattr(select, "poll") and output is not None and output is sys.stdout:
         watcher = select.poll()
-        watcher.register(sys.stdout, select.POLLERR)
+        watcher.register(output, select.POLLERR)
         if any(happened & select.POLLERR for _, happened in watcher.poll(0)):
             raise BrokenPipeError
 
