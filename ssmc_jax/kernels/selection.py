@@ -9,7 +9,7 @@ from ssmc_jax.pytrees import take
 from ssmc_jax.randomness import Stream
 from ssmc_jax.spaces.packed import WORD, PackedBits
 
-_MOST_WORDS_COMPARED = 8
+_MOST_WORDS_COMPARED = 32
 
 
 def nth_true(mask: Array, ranks: Array) -> Array:
