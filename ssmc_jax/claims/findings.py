@@ -70,7 +70,7 @@ def _judged(what: str, measured: Any, least: Any, most: Any, surely: bool) -> Ch
     inner, outer = (low, high) if surely else (high, low)
     with np.errstate(invalid="ignore"):
         margin = np.fmin(inner - least, most - outer) + 0 * value
-    worst = np.argmin(margin / np.where(high > low, high - low, 1))
+    worst = np.argmin(margin if surely else margin / np.where(high > low, high - low, 1))
     if len(value) > 1:
         what = f"{what} (worst of {len(value)})"
     allowed = float(least[worst]), float(most[worst])
