@@ -210,7 +210,7 @@ def sweep_shapes(problems: list, side: int, runs: int, sweeps: int) -> dict:
             total += float(result.best_energy.mean()) / unit
         return total
 
-    grid = grid_search(cooling, np.geomspace(0.7, 5, side), np.geomspace(5, 30, side), mean_best)
+    grid = grid_search(cooling, np.geomspace(0.7, 4, side), np.geomspace(5, 30, side), mean_best)
     tuned = tune_shape(TUNING, problems, sweeps=sweeps, knots=KNOTS, iterations=side**2, **options)
     return {"grid": grid, "learned": tuned.schedule}
 

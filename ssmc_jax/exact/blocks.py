@@ -70,7 +70,9 @@ class Blocks(Stepper):
 
         fine, passed = lax.scan(advance, state, rows)
         error = jnp.linalg.norm(lax.stop_gradient(fine - passed[1])) / 15
-        rounding = jnp.finfo(float).eps * blended[0, 0, 1] * jnp.abs(self.operator.energies).max()
+        rounding = (
+            jnp.finfo(state.dtype).eps * blended[0, 0, 1] * jnp.abs(self.operator.energies).max()
+        )
         return Attempt(fine, 0j + zero, jnp.maximum(error - jnp.abs(rounding), 0), 1 / zero)
 
     def _evolved(self, state: Array, stage: Array, a: Array, b: Array) -> Array:

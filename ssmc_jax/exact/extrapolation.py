@@ -95,12 +95,15 @@ class Extrapolation(Stepper):
             )
 
         # Sites below the mean energy gain mass, so their errors matter if they could grow to count.
-        total, lost = jnp.sum(after), jnp.finfo(float).tiny ** 0.75
+        total, lost = jnp.sum(after), jnp.finfo(state.dtype).tiny ** 0.75
         negligible = _NEGLIGIBLE * jnp.max(size) * jnp.exp(self.selection * excess) + lost
         relative = jnp.where(excess < 0, error / (jnp.abs(after) + negligible), 0)
         error = jnp.maximum(jnp.sum(error) / jnp.abs(total), jnp.max(relative) / _RELATIVE_SLACK)
         growth = jnp.max(jnp.where(after != 0, -a * out_rates - b * excess, 0))
         reach = 1 / jnp.abs(jnp.maximum(pace, growth))
+        # Mass at a level not yet reached would grow past overflow, and so would its cotangent.
+        unreached = (after == 0) & (out_rates == 0) & (self.selection * excess < jnp.log(lost))
+        after = jnp.where(unreached, 0, after)
         total = jnp.where(total > 0, total, 1)  # a rejected step must not poison a gradient
         return Attempt(after / total, jnp.log(total) - shift * integrals[1], error + jump, reach)
 

@@ -49,7 +49,7 @@ def integrate(
     begins = jnp.concatenate([jnp.zeros(1), ends[:-1]])
     slots = order - len(schedule.corners)  # where a piece's end is kept, if not negative
     pieces = jnp.max(jnp.where(slots >= 0, jnp.arange(len(ends)), 0)) + 1
-    rounding = 4 * jnp.finfo(float).eps
+    rounding = 4 * jnp.finfo(start.dtype).eps
 
     def running(walk: _Walk) -> Array:
         return (walk.piece < pieces) & (walk.fault == 0)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ssmc_jax as ssmc
-from ssmc_jax import exact, schedules
+from ssmc_jax import exact, schedules, trees
 from tests.exact.references import RING
 
 # Knots of a and of b, the duration, a factor on one edge's rate, and two energies.
@@ -54,6 +54,18 @@ def test_forward_derivative_of_a_state_at_rest(doubles):
 
     _, slope = jax.jvp(law, (0.0,), (1.0,))
     assert_allclose(slope, (0.5 - energies) / 4 * -np.expm1(-8) / 4, rtol=1e-5)
+
+
+def test_a_gradient_down_a_steep_tree():
+    """In the limit, each edge of weight w passes on w exp(-w) of what its parent had."""
+    tree = trees.complete(2).with_rates(weights=[0, 1, 2, 1, 1, 1, 1], energy_drop=1e6).graph()
+
+    def right_half(a):
+        return exact.heat(tree, schedules.staged(2, a=a), np.eye(7)[0])[5:].sum()
+
+    share = 2 / (2 + np.e)
+    slope = jax.jit(jax.grad(right_half), compiler_options=QUICKLY)(1.0)
+    assert slope == pytest.approx(-share * (1 - share), rel=1e-3)
 
 
 def test_single_precision_under_jit_and_vmap(ring):
