@@ -30,6 +30,7 @@ def report(instance: Instance, seconds: float, seed: int) -> tuple[bool, bool]:
     objective = problem.objective(best.assignment) if feasible else None
     first, last = (improved[0], improved[-1]) if improved else ("", "")
     cells = f"`{instance.name}`", instance.reference, objective, best.status, first, last
+    cells += (f"{best.seconds.compile:.2f}",)  # the SAT solver is already at work then
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
     return feasible, instance.reached_by(objective)
 
@@ -45,8 +46,10 @@ def main() -> int:
     instances = [each for each in listed(options.data) if each.family == "maxsat-weighted"]
     if not instances:
         parser.error("the index lists nothing in maxsat-weighted")
-    print("| Instance | Reference | Found | Status | First answer, s | Best answer, s |")
-    print("| --- " * 6 + "|")
+    print(
+        "| Instance | Reference | Found | Status | First answer, s | Best answer, s | Compile, s |"
+    )
+    print("| --- " * 7 + "|")
     results = [report(instance, options.seconds, options.seed) for instance in instances]
     feasible, reached = map(sum, zip(*results, strict=True))
     print(f"\nOf {len(instances)}: {feasible} feasible, {reached} at the reference value")
