@@ -61,4 +61,6 @@ def figure(value: float) -> str:
 
 
 def duration(seconds: float) -> str:
+    if abs(seconds) < 1e-3:
+        return f"{figure(seconds * 1e6)} µs"
     return f"{figure(seconds * 1000)} ms" if abs(seconds) < 1 else f"{figure(seconds)} s"

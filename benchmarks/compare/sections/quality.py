@@ -52,6 +52,7 @@ def measure(setting: Setting) -> Iterator[Row]:
         if isinstance(contender, Annealer):
             cuts = {n: _cut(contender.best_in(graph, trial, count=n)) for n in (16, 4, 1)}
             count = max(sorted(cuts), key=cuts.__getitem__)
+            contender.best_in(graph, seconds / 10)  # short reads overstate the cost of a sweep
             return contender.best_in(graph, seconds, count=count)
         if contender.name not in (OURS, NO_DEATHS):
             return contender.best_in(graph, seconds)
