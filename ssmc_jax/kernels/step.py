@@ -9,6 +9,7 @@ from ssmc_jax.guards import Fault, flag
 from ssmc_jax.kernels.base import Kernel, Population, StepInfo, checked_time_step, space_now
 from ssmc_jax.kernels.clock import Clock, Grid
 from ssmc_jax.kernels.selection import respawn
+from ssmc_jax.native import computed
 from ssmc_jax.pytrees import is_traced, select, static
 from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
@@ -36,7 +37,7 @@ class EulerKernel(Kernel):
         self, clock: Clock, schedule: Schedule, moves: Array, events: Array
     ) -> tuple[Array, Clock, Array]:
         """Δt, the clock after it, and any faults, given each walker's rates of two kinds."""
-        total = moves + events
+        total = computed(moves + events)
         fault = flag(Fault.NEGATIVE_RATE, ~(moves >= 0) | (events < 0))
         if self.dt is None:
             dt = jnp.minimum(self.fraction / jnp.abs(jnp.max(total)), clock.room(schedule))

@@ -26,6 +26,9 @@ class PackedBits(Pytree):
     @staticmethod
     def pack(bits: Any) -> "PackedBits":
         *batch, length = bits.shape
+        if length < WORD:
+            word = jnp.sum(bits.astype(jnp.uint32) << _PLACES[:length], axis=-1, dtype=jnp.uint32)
+            return PackedBits(word[..., None], length)
         padding = [(0, 0)] * len(batch) + [(0, -length % WORD)]
         grouped = jnp.pad(bits.astype(jnp.uint32), padding).reshape(*batch, -1, WORD)
         return PackedBits(jnp.sum(grouped << _PLACES, axis=-1, dtype=jnp.uint32), length)

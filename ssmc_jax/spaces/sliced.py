@@ -157,7 +157,8 @@ class Sliced(Hypercube):
         bits = jnp.pad(jnp.asarray(site, jnp.int32), (0, self.zero_row + 1 - self.variables))
         ones = jnp.sum((row(bits, places // ROW) ^ masks) & 1, axis=0)
         holds = ones == (1 if self.parity else self.arity)
-        return self.offset + self.unit * jnp.sum(holds)
+        listed = 2 * self.arity * np.arange(len(ones), dtype=np.int32) < self.terms_end
+        return self.offset + self.unit * jnp.sum(holds & listed)
 
     def _flippable(self) -> Any:
         return self.active

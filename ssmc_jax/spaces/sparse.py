@@ -11,7 +11,7 @@ from ssmc_jax.native import computed, loop, native, row, window, with_row
 from ssmc_jax.pooling import pooled
 from ssmc_jax.randomness import Stream
 from ssmc_jax.spaces import lanes
-from ssmc_jax.spaces.bits import Hypercube, flip
+from ssmc_jax.spaces.bits import Hypercube
 from ssmc_jax.spaces.colouring import ColourClasses
 from ssmc_jax.spaces.packed import PackedBits, bits_at
 
@@ -126,8 +126,8 @@ class Sparse(Hypercube):
         # A CPU does better to skip the walkers that stay than to mask them.
         variables = computed(stream.below(self.active, moving.shape))
         walkers = positions.words, variables, moving
-        changes = pooled(_changes_of_movers)(jax.tree.map(jnp.asarray, self), walkers)
-        return positions.replace(words=jax.vmap(flip)(*walkers)), energies + changes
+        words, changes = pooled(_flip_movers)(jax.tree.map(jnp.asarray, self), walkers)
+        return positions.replace(words=words), energies + changes
 
     def _energy_after_flip(self, words: Array, variable: Array, energy: Array) -> Array:
         own = 2 * bits_at(words, variable).astype(float) - 1
@@ -146,7 +146,8 @@ def _energies_of(space: Sparse, words: Array) -> Array:
 
 
 @native
-def _changes_of_movers(space: Sparse, walkers: tuple[Array, Array, Array]) -> Array:
+def _flip_movers(space: Sparse, walkers: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """The strings after the flips, and the changes in energy."""
     words, variables, moving = walkers
 
     def note(walker: Array, listed: Any) -> Any:
@@ -154,9 +155,13 @@ def _changes_of_movers(space: Sparse, walkers: tuple[Array, Array, Array]) -> Ar
 
     movers, count = loop(0, len(moving), note, (jnp.zeros_like(variables), np.int32(0)))
 
-    def evaluate(place: Array, changes: Array) -> Array:
-        walker, zero = row(movers, place), jnp.zeros((), float)
-        change = space._energy_after_flip(row(words, walker), row(variables, walker), zero)
-        return with_row(changes, walker, change)
+    def flip(place: Array, carry: Any) -> Any:
+        walker = row(movers, place)
+        string, variable = row(words, walker), row(variables, walker)
+        change = space._energy_after_flip(string, variable, jnp.zeros((), float))
+        word = row(string, variable >> 5) ^ (1 << (variable & 31).astype(jnp.uint32))
+        after = with_row(carry[0], walker * words.shape[1] + (variable >> 5), word)
+        return after, with_row(carry[1], walker, change)
 
-    return loop(0, count, evaluate, jnp.zeros(len(moving), float))
+    after, changes = loop(0, count, flip, (words.ravel(), jnp.zeros(len(moving), float)))
+    return after.reshape(words.shape), changes

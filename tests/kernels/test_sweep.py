@@ -115,7 +115,9 @@ def test_instances_of_one_shape_vmap():
     spaces = [ssmc.space_of(random_ising(seed, 6, 10)) for seed in (3, 4)]
 
     def final(space):
-        return ssmc.simulate(KEY, space, thermal([0, 1], 3), kernel="sweep", walkers=5, runs=2).sites
+        return ssmc.simulate(
+            KEY, space, thermal([0, 1], 3), kernel="sweep", walkers=5, runs=2
+        ).sites
 
     together = jax.vmap(final)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *spaces))
     np.testing.assert_array_equal(together[1], final(spaces[1]))
