@@ -174,7 +174,7 @@ def step(data: Path, quick: bool) -> tuple[bool, dict]:
 
 def sweep(data: Path, quick: bool) -> tuple[bool, dict]:
     """The solver's work per optimum on the high-girth instances and on Gset."""
-    side, runs, sweeps, seeds, seconds = (2, 4, 10, 1, 0.5) if quick else (6, 16, 300, 10, 3.0)
+    side, runs, sweeps, seeds, seconds = (2, 4, 10, 1, 3.0) if quick else (6, 16, 300, 10, 3.0)
     met, everything = True, {}
     for group, (prefix, tuned_on, scored_on) in SWEEP_GROUPS.items():
         cases = instances(data, prefix)
@@ -182,15 +182,16 @@ def sweep(data: Path, quick: bool) -> tuple[bool, dict]:
         unseen = [cases[name] for name in scored_on or cases]
         seen, unseen = (seen[:1], unseen[:1]) if quick else (seen, unseen)
         found = {"default": None, **sweep_shapes(seen, side, runs, sweeps)}
-        rows, work = {}, {}
+        rows, work, hits = {}, {}, {}
         for name, shape in found.items():
             updates, optima = np.transpose([solved(*c, shape, seeds, seconds) for c in unseen])
             # An instance with no optimum counts as if the next update had found one.
             work[name] = stats.gmean(updates / np.maximum(optima, 1))
-            rows[name] = [f"{optima.sum()} in {seeds * len(unseen)}", f"{work[name]:.3g}"]
+            hits[name] = optima.sum()
+            rows[name] = [f"{hits[name]} in {seeds * len(unseen)}", f"{work[name]:.3g}"]
             rows[name].append(f"{work[name] / work['default']:.2f}")
         print_table([group, "Optima", "Updates per optimum, geometric mean", "Ratio"], rows)
-        met &= work["learned"] < work["default"]
+        met &= work["learned"] < work["default"] and hits["learned"] >= max(hits["default"], 1)
         everything |= {f"{group} {name}": found[name] for name in ("grid", "learned")}
     return met, everything
 

@@ -103,10 +103,9 @@ def integrate(
     zero, log_zero = jnp.zeros((), float), jnp.zeros((), start.dtype)
     kept = jnp.zeros((len(shares), len(start)), start.dtype)
     fault = flag(Fault.NAN_ENERGY, ~jnp.isfinite(stepper.operator.energies))
-    fault |= flag(Fault.BAD_START, ~jnp.isfinite(start))
-    fault |= flag(
-        Fault.NEGATIVE_RATE, ~jnp.isfinite(stepper.operator.inflow(0, jnp.ones(len(start))))
-    )
+    sound = jnp.isfinite(start)
+    inflow = stepper.operator.inflow(0, sound.astype(float))  # NaN wherever a rate is
+    fault |= flag(Fault.BAD_START, ~sound) | flag(Fault.NEGATIVE_RATE, ~jnp.isfinite(inflow))
     walk = _Walk(np.int32(0), zero, zero + 1, start, log_zero, kept, kept[:, 0], fault)  # type: ignore[arg-type]
     loop = _checkpointed_loop if differentiable else _plain_loop
     walk = loop(running, advance, walk, max_steps)
