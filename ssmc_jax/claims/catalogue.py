@@ -34,7 +34,10 @@ def check_all(numbers: Iterable[int], *, quick: bool, seed: int) -> Iterator[tup
     claims = [CLAIMS[number] for number in numbers]
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:
-        findings = pool.map(lambda claim: check(claim, quick=quick, seed=seed), claims)
-        yield from zip(claims, findings, strict=True)
+        # The last claim is among the longest: started last, it would run on alone.
+        order = claims[:1] + claims[1:][-1:] + claims[1:-1]
+        pending = {claim: pool.submit(check, claim, quick=quick, seed=seed) for claim in order}
+        for claim in claims:
+            yield claim, pending[claim].result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

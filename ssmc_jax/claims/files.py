@@ -13,7 +13,8 @@ from ssmc_jax.claims.measuring import Claim
 from ssmc_jax.stats import Estimate
 
 FORMAT_VERSION = 1
-_PANEL_INCHES = 4.2, 3.4
+_PANEL_INCHES = 4.2, 3.6
+_MOST_LABELS_INSIDE = 4
 
 
 def as_json(findings: list[tuple[Claim, Finding]], *, quick: bool, seed: int) -> dict[str, Any]:
@@ -97,4 +98,6 @@ def _draw(axes: Any, panel: Panel) -> None:
     if "x" not in panel.log:
         axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.25)
-    axes.legend(fontsize="small")
+    crowded = len(axes.get_legend_handles_labels()[0]) > _MOST_LABELS_INSIDE
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "ncols": 2} if crowded else {}
+    axes.legend(fontsize="small", **below)

@@ -32,7 +32,7 @@ _FAILING_DEPTH, _FAILING_WALKERS = 128, 256
 
 @claim(6, "comb", "GWW fails on the comb")
 def gww_on_the_comb(trial: Trial) -> Finding:
-    sizes, runs = trial.pick([32, 128], [32, 128, 512]), trial.pick(20_000, 100_000)
+    sizes, runs = trial.pick([32, 128], [32, 128, 512]), trial.pick(6000, 100_000)
     curves, rates, successes = [], [], []
     for group, walkers in enumerate(sizes):
         depths = int(math.log2(walkers)) + np.arange(0, 11, 2)
@@ -83,7 +83,7 @@ def gww_on_the_waterfall(trial: Trial) -> Finding:
 
 @claim(8, "speedup", "SSMC solves both trees with D² walkers")
 def ssmc_on_both(trial: Trial) -> Finding:
-    sizes = trial.pick([16, 64, 256], [16, 64, 256, 1024])
+    sizes = trial.pick([16, 64], [16, 64, 256, 1024])
     parts = _waterfall(trial, sizes), _bound(trial), _spine_shares(trial, sizes[:3])
     return Finding(
         [check for finding in parts for check in finding.checks],
@@ -113,6 +113,7 @@ def _waterfall(trial: Trial, sizes: list[int]) -> Finding:
         bounds.append(1 / depths[:4] - 1 / walkers)
         if walkers <= _MOST_EXACT_WALKERS:
             laws.append(_exact_success(depths, walkers))
+    collapsed = _exact_success(ratios * math.isqrt(_MOST_EXACT_WALKERS), _MOST_EXACT_WALKERS)
     checks = [
         agrees(
             "waterfall: success is the exact chain's",
@@ -132,9 +133,9 @@ def _waterfall(trial: Trial, sizes: list[int]) -> Finding:
             surely=True,
         ),
         agrees(
-            f"waterfall: N = {sizes[-1]} against {sizes[-2]} at equal D/√N",
-            difference(*successes[-2:]),
-            0,
+            f"waterfall: N = {sizes[-1]} against {_MOST_EXACT_WALKERS} at equal D/√N",
+            successes[-1],
+            collapsed,
             0.05,
         ),
     ]
@@ -148,9 +149,6 @@ def _bound(trial: Trial) -> Finding:
         [trial.reached(trees.comb(int(depth)), "lazy", 64, runs) for depth in comb_depths]
     )
     walkers, depths = _FAILING_WALKERS, np.arange(8, 193, 8)
-    deep = chances(
-        [trial.reached(trees.waterfall(_FAILING_DEPTH), "lazy", walkers, trial.pick(2048, 50_000))]
-    )
     law, bound = spine_chain.success(_FAILING_DEPTH, walkers), 1 / _FAILING_DEPTH - 1 / walkers
     where = f"D = {_FAILING_DEPTH}, N = {walkers}"
     checks = [
@@ -158,17 +156,17 @@ def _bound(trial: Trial) -> Finding:
         at_least(
             "comb: 1/D - 1/N holds to D = 48, N = 64", comb, 1 / comb_depths - 1 / 64, surely=True
         ),
-        agrees(f"waterfall: success at {where} is the exact chain's", deep, law),
     ]
     curves = [
         Curve("waterfall, exact", depths, _exact_success(depths, walkers), 0),
-        Curve("waterfall, sampled", [_FAILING_DEPTH], deep, 0),
         Curve("1/D - 1/N", depths, 1 / depths - 1 / walkers, 1),
     ]
-    # A quick run has too few samples to refute the bound, but the chain does.
-    printed = at_least(
-        f"success is at least 1/D - 1/N at {where}", law if trial.quick else deep, bound
-    )
+    deep: float | stats.Estimate = law
+    if not trial.quick:  # it takes this many samples to refute the bound
+        deep = chances([trial.reached(trees.waterfall(_FAILING_DEPTH), "lazy", walkers, 50_000)])
+        checks.append(agrees(f"waterfall: success at {where} is the exact chain's", deep, law))
+        curves.append(Curve("waterfall, sampled", [_FAILING_DEPTH], deep, 0))
+    printed = at_least(f"success is at least 1/D - 1/N at {where}", deep, bound)
     return Finding(checks, [Panel("depth D", f"success, N = {walkers}", curves, "y")], [printed])
 
 
@@ -184,12 +182,13 @@ def _spine_shares(trial: Trial, sizes: list[int]) -> Finding:
         shares.append(means(np.hstack(columns)))
         laws.append([spine_chain.spine_share(int(level), walkers) for level in levels])
         curves.append(Curve(f"N = {walkers}", levels, shares[-1], group))
-    shortfall = 1 / (levels[2] + 1) - np.array(laws)[:, 2]
+    large = 64, _MOST_EXACT_WALKERS
+    shortfall = [1 / 5 - spine_chain.spine_share(4, walkers) for walkers in large]
     checks = [
         agrees("mean share on the spine is the exact chain's", joined(shares), np.hstack(laws)),
         agrees(
             "exponent of N in its shortfall from 1/(i + 1), i = 4",
-            last_slope(sizes, shortfall),
+            last_slope(large, shortfall),
             -1,
             0.1,
         ),
