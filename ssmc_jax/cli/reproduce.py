@@ -2,8 +2,10 @@
 
 import argparse
 import json
+import os
 import sys
 import tempfile
+from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -42,6 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"--seed must be from 0 to {2**31 - 1}; got {arguments.seed}")
     folder = arguments.out
     draws = folder is not None and _prepare(folder)
+    if arguments.quick:
+        _prefer_fast_compiling()
     from ssmc_jax.claims import catalogue, files
     from ssmc_jax.claims.findings import CONFIDENCE
 
@@ -64,6 +68,15 @@ def run(arguments: argparse.Namespace) -> int:
         summary = f"\n{len(numbers) - len(failed)} of {len(numbers)} passed"
         _say(f"{summary}; failed: {', '.join(failed)}" if failed else summary)
     return 1 if failed else 0
+
+
+def _prefer_fast_compiling() -> None:
+    """Most of a quick run is compiling, which XLA's older CPU code generator does faster.
+
+    XLA aborts on a flag that it does not know, so only the release known to have this one gets it.
+    """
+    if "jax" not in sys.modules and metadata.version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def _prepare(folder: Path) -> bool:
