@@ -13,7 +13,7 @@ from ssmc_jax import guards
 from ssmc_jax.problems import Problem
 from ssmc_jax.solver import cache
 from ssmc_jax.solver.crossover import merge_all
-from ssmc_jax.solver.defaults import KNOTS, Shape
+from ssmc_jax.solver.defaults import KNOTS, Shape, is_local
 from ssmc_jax.solver.layout import lay_out
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.program import Orders, Progress, advance, blank_populations
@@ -21,7 +21,8 @@ from ssmc_jax.spaces.packed import words_for
 
 _TERMS_A_CALL = 4e6  # some milliseconds
 _MOST_TERMS_A_STEP = 3e7
-_SWEEPS_A_MERGE = 400  # so that merging takes a small share of an anneal
+_MERGING_SHARE, _LOCAL_MERGING_SHARE = 0.02, 0.5  # of the work of an anneal's sweeps
+_STEPS = 2.0
 _REHEAT = 0.5  # the share of the schedule that an anneal from a given start skips
 
 
@@ -40,6 +41,7 @@ class Report(NamedTuple):
     updates: int
     deaths: int
     last: bool
+    merged: bool = False  # whether the anneal was long enough for merging to be worth its time
 
 
 class Annealer:
@@ -47,6 +49,7 @@ class Annealer:
         self.variables, self.seed = problem.variables, options.seed
         self.layout = layout = lay_out(problem, options)
         self.sweeping = options.method == "sweep"
+        self._merging_share = _LOCAL_MERGING_SHARE if is_local(problem) else _MERGING_SHARE
         self._real = jax.dtypes.canonicalize_dtype(float)
         padded = layout.variants[0].space.variables
         self._no_start = np.zeros(words_for(padded), np.uint32)
@@ -63,9 +66,12 @@ class Annealer:
     def run(self, anneal: Anneal) -> Iterator[Report]:
         layout, which = self.layout, anneal.number % len(self._spaces)
         shape, start = layout.variants[which].shape, self._no_start
-        if anneal.start is not None:
-            shape, start = _tail(shape), self._packed(anneal.start)
         steps, duration = self._steps(anneal.length, shape)
+        if anneal.start is not None:
+            start = self._packed(anneal.start)
+        # A step takes the values at its start, so the last knot is moved to the last step's.
+        first, last = (anneal.start is not None) * _REHEAT, steps / max(steps - 1, 1)
+        shape = _part(shape, first if steps > 1 else 1, first + (1 - first) * last)
         knots = np.concatenate([*shape, [duration]]).astype(self._real)
         digest = hashlib.blake2b(f"{self.seed} {anneal.number}".encode(), digest_size=8).digest()
         salt = np.frombuffer(digest, "<i4")
@@ -91,9 +97,8 @@ class Annealer:
             step, left, spent = orders.last_step, left - sweeps * count, spent + sweeps * count
             last = bool(progress.done) or step >= steps
             updates = progress.steps * walkers * (sweeps * self.variables if self.sweeping else 1)
-            merges = min(spent // _SWEEPS_A_MERGE, walkers) if self.sweeping and layout.ising else 0
             report = Report(float(energy), self._unpacked(words), updates, progress.deaths, last)
-            if last and merges > 1:
+            if last and (merges := self._merges(spent)):
                 yield report._replace(last=False)
                 yield from self._merged(report, state, merges)
             else:
@@ -106,8 +111,16 @@ class Annealer:
         if not self.sweeping:  # a step takes about this long, so the schedule ends in time
             return length, length / np.mean(shape.drive + 2 * shape.cull)
         most_sweeps = max(1, _MOST_TERMS_A_STEP // (self.layout.terms * self.layout.rows))
-        steps = min(length, max(round(math.sqrt(length)), math.ceil(length / most_sweeps)))
+        steps = min(length, max(round(_STEPS * math.sqrt(length)), math.ceil(length / most_sweeps)))
         return steps, steps
+
+    def _merges(self, sweeps: int) -> int:
+        layout = self.layout
+        if not self.sweeping or layout.ising is None:
+            return 0
+        cost = 1e5 + 6 * layout.terms  # as measured, in the time that a sweep takes for a term
+        most = self._merging_share * sweeps * layout.terms * layout.rows / cost
+        return min(int(most), layout.setup.walkers * layout.setup.runs)
 
     def _merged(self, best: Report, state: list[Any], merges: int) -> Iterator[Report]:
         """The best site, improved by the parts in which the last walkers are better."""
@@ -115,7 +128,7 @@ class Annealer:
         words = np.asarray(state[0]).reshape(-1, len(self._no_start))
         others = (self._unpacked(row) for row in words[:: max(1, len(words) // merges)])
         bits, gain = merge_all(self.layout.ising, best.bits, others)
-        yield Report(best.energy - gain, bits, 0, 0, True)
+        yield Report(best.energy - gain, bits, 0, 0, True, True)
 
     def _narrowed(self, leaf: Any) -> np.ndarray:
         leaf = np.asarray(leaf)
@@ -131,6 +144,6 @@ class Annealer:
         return np.unpackbits(as_bytes, count=self.variables, bitorder="little").view(np.int8)
 
 
-def _tail(shape: Shape) -> Shape:
-    places = np.linspace(_REHEAT * (KNOTS - 1), KNOTS - 1, KNOTS)
-    return Shape(*(np.interp(places, np.arange(KNOTS), knots) for knots in shape))
+def _part(shape: Shape, first: float, last: float) -> Shape:
+    places, known = np.linspace(first, last, KNOTS), np.linspace(0, 1, KNOTS)
+    return Shape(*(np.interp(places, known, knots) for knots in shape))

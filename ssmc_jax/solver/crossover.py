@@ -31,15 +31,19 @@ def merge_all(
     total, symmetric = 0.0, not form.fields.any()
     for other in others:
         for candidate in (other, 1 - other) if symmetric else (other,):
-            if 4 * np.count_nonzero(bits != candidate) < 3 * len(bits):
+            if 0 < 4 * np.count_nonzero(bits != candidate) < 3 * len(bits):
                 bits, gain = merge(form, bits, candidate)
                 total += gain
     return bits, total
 
 
 def _components(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    # Imported late: it takes longer than a whole search of a small instance.
-    from scipy.sparse import coo_array, csgraph
-
-    links = coo_array((np.ones(len(first), np.int8), (first, second)), shape=(size, size))
-    return np.asarray(csgraph.connected_components(links, directed=False)[1])
+    """Each vertex's region, named by its lowest vertex. Importing SciPy's would outlast a search."""
+    roots = np.arange(size)
+    while len(first):
+        np.minimum.at(roots, np.maximum(first, second), np.minimum(first, second))
+        while not np.array_equal(higher := roots[roots], roots):
+            roots = higher
+        apart = np.flatnonzero((first := roots[first]) != (second := roots[second]))
+        first, second = first[apart], second[apart]
+    return roots

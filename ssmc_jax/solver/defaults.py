@@ -11,9 +11,10 @@ if TYPE_CHECKING:
 
 KNOTS = 65
 _PROGRESS = np.linspace(0, 1, KNOTS)
-_FIRST_BETA, _LAST_BETA = 2.0, 9.0  # times the energy scale
+_PAIR_BETAS, _CLAUSE_BETAS = (2.6, 6.5), (3.5, 9.0)  # first and last, times the energy scale
 _QUENCH_FROM, _QUENCH = 0.9, 3.0
-_SELECTION = 1.0
+_SELECTION, _LOCAL_SELECTION = 0.3, 0.01
+_HOPS, _LOCAL_SHARE = 6, 1 / 8
 _STEP_DRIVE = (0.25, 0.07)  # a / b at the start and at the end, over the energy scale
 
 
@@ -61,12 +62,31 @@ def energy_scale(problem: Problem) -> float:
     return scales(problem).typical
 
 
-def sweep_shape(typical: float, fine: float) -> Shape:
+def is_local(problem: Problem) -> bool:
+    """Whether a few hops reach little of the graph, as on a lattice.
+
+    Its regions are then almost separate problems. Merging walkers region by region gains more
+    than selecting whole ones, and needs them to stay unlike.
+    """
+    if isinstance(problem, MaxSatProblem) or not len((form := problem.ising()).first):
+        return False
+    reached = np.zeros(problem.variables, bool)
+    reached[form.first[len(form.first) // 2]] = True
+    for _ in range(_HOPS):
+        touched = np.flatnonzero(reached[form.first] | reached[form.second])
+        reached[form.first[touched]] = reached[form.second[touched]] = True
+        if reached.mean() > _LOCAL_SHARE:
+            return False
+    return True
+
+
+def sweep_shape(problem: Problem, typical: float, fine: float) -> Shape:
     """From the glass transition of the stiff variables until the softest freeze; then a quench."""
-    first, last = _FIRST_BETA / typical, _LAST_BETA / fine
+    first, last = _CLAUSE_BETAS if isinstance(problem, MaxSatProblem) else _PAIR_BETAS
+    first, last = first / typical, last / fine
     betas = first * (last / first) ** np.minimum(_PROGRESS / _QUENCH_FROM, 1)
     betas *= _QUENCH ** np.maximum((_PROGRESS - _QUENCH_FROM) / (1 - _QUENCH_FROM), 0)
-    return Shape(betas, np.full(KNOTS, _SELECTION))
+    return Shape(betas, np.full(KNOTS, _LOCAL_SELECTION if is_local(problem) else _SELECTION))
 
 
 def step_shape(typical: float, fine: float) -> Shape:
@@ -79,7 +99,7 @@ def default_schedule(problem: Problem) -> "Schedule":
     from ssmc_jax.schedules import thermal
 
     typical, fine = scales(problem)
-    betas, selection = sweep_shape(1.0, fine / typical)
+    betas, selection = sweep_shape(problem, 1.0, fine / typical)
     return thermal(betas, 1.0, selection=selection)
 
 

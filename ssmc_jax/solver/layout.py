@@ -83,7 +83,7 @@ def lay_out(problem: Problem, options: Options) -> Layout:
         f"a search with {walkers:,} walkers",
         "use fewer walkers or runs",
     )
-    shapes = [_shape(options, typical / unit, most / unit, fine / unit) for most in stiff]
+    shapes = [_shape(problem, options, typical / unit, most / unit, fine / unit) for most in stiff]
     return Layout(setup, [*map(Variant, spaces, shapes)], ising, size, -(-walkers // lanes))
 
 
@@ -96,10 +96,14 @@ def _setup(options: Options, form: str, lanes: int) -> Setup:
     return Setup(options.method, form, int(walkers), int(runs))
 
 
-def _shape(options: Options, typical: float, stiff: float, fine: float) -> Shape:
+def _shape(problem: Problem, options: Options, typical: float, stiff: float, fine: float) -> Shape:
     sweeping = options.method == "sweep"
     if options.schedule is None:
-        drive, cull = (defaults.sweep_shape if sweeping else defaults.step_shape)(stiff, fine)
+        drive, cull = (
+            defaults.sweep_shape(problem, stiff, fine)
+            if sweeping
+            else defaults.step_shape(stiff, fine)
+        )
     elif sweeping:
         drive, cull = _sampled(options.schedule, sweeping)
         drive = drive / typical

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssmc_jax.extras import install_command
-from ssmc_jax.problems import MaxSatProblem, Problem, as_problem
+from ssmc_jax.problems import MaxSatProblem, Problem, QuadraticProblem, as_problem
 from ssmc_jax.problems.assignments import as_bits
 from ssmc_jax.solver import sat
+from ssmc_jax.solver.crossover import merge_all
 from ssmc_jax.solver.incumbent import Incumbent
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.proofs import Proof
@@ -181,6 +182,9 @@ class _Search:
     def _take(self, report: "Report") -> None:
         self.updates += report.updates
         self.deaths += report.deaths
+        if report.merged and isinstance(self.problem, QuadraticProblem):
+            assert self.best.assignment is not None
+            self._offer(merge_all(self.problem.ising(), report.bits, [self.best.assignment])[0])
         # With hard clauses, energies include penalties that differ between anneals.
         if self.best.constrained or report.energy <= self.lowest_energy + _ROUNDING * abs(
             report.energy

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import sparse
 
 from ssmc_jax.pytrees import is_traced, real_array, select, static, take
 from ssmc_jax.randomness import Stream
@@ -32,6 +31,8 @@ class Graph(Space):
     def __init__(self, rates: Any, energies: Any) -> None:
         energies = _checked_energies(energies)
         size = len(energies)
+        from scipy import sparse  # here, since the solver starts sooner without it
+
         rates = sparse.coo_array(rates) if sparse.issparse(rates) else real_array(rates)
         if rates.shape != (size, size):
             raise ValueError(f"rates has shape {rates.shape}; {size} energies need {(size, size)}")

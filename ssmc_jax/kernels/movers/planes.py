@@ -66,7 +66,7 @@ def packed(bits: Array) -> Array:
 def to_rows(words: Array) -> Array:
     """From one packed string a walker to one row a variable."""
     squares = (computed(words.T)[:, None] >> _BYTES).astype(jnp.uint8).reshape(-1, 8, ROW)
-    return _transposed(computed(squares)).reshape(-1, ROW)
+    return computed(_transposed(computed(squares))).reshape(-1, ROW)
 
 
 def to_words(rows: Array) -> Array:

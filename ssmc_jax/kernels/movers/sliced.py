@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ssmc_jax.kernels.movers import planes
 from ssmc_jax.kernels.movers.offers import Job, Moved, Offers, Walkers
-from ssmc_jax.native import loop, native, window, with_window
+from ssmc_jax.native import computed, loop, native, window, with_window
 from ssmc_jax.spaces.sliced import CHUNK, ROW, Sliced
 
 LANES = 8 * ROW
@@ -29,7 +29,8 @@ class _Thresholds(NamedTuple):
 def move(job: Job[Sliced], walkers: Walkers) -> Moved:
     (space, sweeps), (words, offers) = job, walkers
     rows = planes.to_rows(words)[: space.variables]
-    state = jnp.pad(rows, ((0, space.zero_row + 1 - len(rows)), (0, 0))).ravel()
+    spare = computed(jnp.zeros((space.zero_row + 1 - len(rows)) * ROW, jnp.uint8))
+    state = computed(jnp.concatenate([rows.ravel(), spare]))  # XLA's own padding goes byte by byte
     state, held = _sweep_and_count(space, sweeps, state, offers)
     energies = space.offset + space.unit * held.ravel().astype(float)
     words = planes.to_words(state[: 32 * ROW * words.shape[1]])
