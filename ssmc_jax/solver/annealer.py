@@ -13,7 +13,7 @@ from ssmc_jax import guards
 from ssmc_jax.problems import Problem
 from ssmc_jax.solver import cache
 from ssmc_jax.solver.crossover import merge_all
-from ssmc_jax.solver.defaults import KNOTS, Shape, is_local
+from ssmc_jax.solver.defaults import KNOTS, SMALL, Shape, is_local
 from ssmc_jax.solver.layout import lay_out
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.program import Orders, Progress, advance, blank_populations
@@ -22,7 +22,7 @@ from ssmc_jax.spaces.packed import words_for
 _TERMS_A_CALL = 4e6  # some milliseconds
 _MOST_TERMS_A_STEP = 3e7
 _MERGING_SHARE, _LOCAL_MERGING_SHARE = 0.02, 0.5  # of the work of an anneal's sweeps
-_STEPS = 2.0
+_MERGES_A_REPORT = 8
 _REHEAT = 0.5  # the share of the schedule that an anneal from a given start skips
 
 
@@ -50,6 +50,7 @@ class Annealer:
         self.layout = layout = lay_out(problem, options)
         self.sweeping = options.method == "sweep"
         self._merging_share = _LOCAL_MERGING_SHARE if is_local(problem) else _MERGING_SHARE
+        self._sweeps_a_merge = (1e5 + 8 * layout.terms) / (layout.terms * layout.rows)  # measured
         self._real = jax.dtypes.canonicalize_dtype(float)
         padded = layout.variants[0].space.variables
         self._no_start = np.zeros(words_for(padded), np.uint32)
@@ -57,8 +58,16 @@ class Annealer:
         blank = blank_populations(layout.setup, padded)
         knots, orders = np.zeros(2 * KNOTS + 1, self._real), np.zeros(len(Orders._fields), np.int32)
         self._example = layout.setup, spaces[0], knots, self._no_start, orders, blank
-        self._spaces = jax.device_put([jax.tree.leaves(space) for space in spaces])
+        self._spaces = [jax.tree.leaves(space) for space in spaces]
+        if (
+            layout.terms > SMALL or jax.default_backend() != "cpu"
+        ):  # else a copy each call is cheaper
+            self._spaces = jax.device_put(self._spaces)
         self._blank = jax.tree.leaves(blank)
+
+    @property
+    def is_compiled(self) -> bool:
+        return cache.is_loaded(advance, self._example)
 
     def compile(self) -> None:
         self._program = cache.compiled(advance, self._example)
@@ -84,6 +93,7 @@ class Annealer:
                 if anneal.deadline is not None and spent:
                     now = time.perf_counter()
                     left = int((anneal.deadline - now) * spent / (now - began))
+                    left -= int(self._merges(spent + left) * self._sweeps_a_merge)
                 sweeps, longer = divmod(max(left, steps - step), steps - step)
                 count = max(1, int(_TERMS_A_CALL / ((sweeps + 4) * layout.terms * layout.rows)))
                 count = min(count, steps - step - longer)  # the last steps have one sweep more
@@ -97,7 +107,9 @@ class Annealer:
             step, left, spent = orders.last_step, left - sweeps * count, spent + sweeps * count
             last = bool(progress.done) or step >= steps
             updates = progress.steps * walkers * (sweeps * self.variables if self.sweeping else 1)
-            report = Report(float(energy), self._unpacked(words), updates, progress.deaths, last)
+            report = Report(
+                np.asarray(energy).item(), self._unpacked(words), updates, progress.deaths, last
+            )
             if last and (merges := self._merges(spent)):
                 yield report._replace(last=False)
                 yield from self._merged(report, state, merges)
@@ -106,29 +118,36 @@ class Annealer:
             if last:
                 return
 
+    def rounded(self, length: int) -> int:
+        """A length near this one whose steps are all alike, which saves a call."""
+        return length - length % self._steps(length, self.layout.variants[0].shape)[0]
+
     def _steps(self, length: int, shape: Shape) -> tuple[int, float]:
         """The most steps that an anneal takes, and its duration."""
         if not self.sweeping:  # a step takes about this long, so the schedule ends in time
             return length, length / np.mean(shape.drive + 2 * shape.cull)
         most_sweeps = max(1, _MOST_TERMS_A_STEP // (self.layout.terms * self.layout.rows))
-        steps = min(length, max(round(_STEPS * math.sqrt(length)), math.ceil(length / most_sweeps)))
+        steps = min(round(2 * math.sqrt(length)), -(-length // 3))  # a selection costs some sweeps
+        steps = max(steps, math.ceil(length / most_sweeps))
         return steps, steps
 
     def _merges(self, sweeps: int) -> int:
         layout = self.layout
         if not self.sweeping or layout.ising is None:
             return 0
-        cost = 1e5 + 6 * layout.terms  # as measured, in the time that a sweep takes for a term
-        most = self._merging_share * sweeps * layout.terms * layout.rows / cost
+        most = self._merging_share * sweeps / self._sweeps_a_merge
         return min(int(most), layout.setup.walkers * layout.setup.runs)
 
     def _merged(self, best: Report, state: list[Any], merges: int) -> Iterator[Report]:
         """The best site, improved by the parts in which the last walkers are better."""
         assert self.layout.ising is not None
         words = np.asarray(state[0]).reshape(-1, len(self._no_start))
-        others = (self._unpacked(row) for row in words[:: max(1, len(words) // merges)])
-        bits, gain = merge_all(self.layout.ising, best.bits, others)
-        yield Report(best.energy - gain, bits, 0, 0, True, True)
+        words = words[:: max(1, len(words) // merges)][:merges]
+        for first in range(0, merges, _MERGES_A_REPORT):
+            others = map(self._unpacked, words[first : first + _MERGES_A_REPORT])
+            bits, gain = merge_all(self.layout.ising, best.bits, others)
+            last = first + _MERGES_A_REPORT >= merges
+            yield (best := Report(best.energy - gain, bits, 0, 0, last, last))
 
     def _narrowed(self, leaf: Any) -> np.ndarray:
         leaf = np.asarray(leaf)

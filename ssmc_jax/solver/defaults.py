@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ssmc_jax.schedules import Schedule
 
 KNOTS = 65
+SMALL = 20_000  # terms, below which fixed costs outweigh a short anneal
 _PROGRESS = np.linspace(0, 1, KNOTS)
 _PAIR_BETAS, _CLAUSE_BETAS = (2.6, 6.5), (3.5, 9.0)  # first and last, times the energy scale
 _QUENCH_FROM, _QUENCH = 0.9, 3.0
@@ -30,6 +31,13 @@ class Shape(NamedTuple):
 
     drive: np.ndarray
     cull: np.ndarray
+
+
+def size_of(problem: Problem) -> int:
+    """The work of one sweep: the terms that it reads, and a few more for each variable."""
+    if isinstance(problem, MaxSatProblem):
+        return len(problem.literals) + 4 * problem.variables
+    return 2 * len(problem._terms.first) + 4 * problem.variables
 
 
 def scales(problem: Problem, weights: np.ndarray | None = None) -> Scales:

@@ -23,7 +23,7 @@ class Incumbent:
             return False
         objective = self.problem.objective(bits)
         better = self.objective is None or not self._reaches(self.objective, objective)
-        if optimal or (better and proofs.every_term_is_best(self.problem, bits)):
+        if optimal:
             self.proof = proofs.Proof(objective)
         if better:
             self.objective, self.assignment = objective, bits
@@ -33,7 +33,7 @@ class Incumbent:
     def status(self) -> Status:
         if self.objective is None:
             return "infeasible" if self.proof.infeasible else "unknown"
-        return "optimal" if self.objective == self.proof.optimum else "feasible"
+        return "optimal" if self.objective == self.proof.bound else "feasible"
 
     @property
     def is_enough(self) -> bool:

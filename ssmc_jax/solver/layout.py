@@ -51,7 +51,7 @@ def lay_out(problem: Problem, options: Options) -> Layout:
     unit = 2.0 ** min(math.frexp(typical)[1], 1023)
     ising, spaces, stiff = None, list[Hypercube](), [typical]
     if isinstance(problem, MaxSatProblem):
-        size, weights = len(problem.literals), [problem.float_weights]
+        weights = [problem.float_weights]
         if problem.hard.any():
             penalties = defaults.hard_weights(problem)
             weights = [np.where(problem.hard, penalty, weights[0]) for penalty in penalties]
@@ -66,13 +66,12 @@ def lay_out(problem: Problem, options: Options) -> Layout:
         ising = ising._replace(
             couplings=ising.couplings / unit, fields=ising.fields / unit, offset=0
         )
-        size = 2 * len(ising.couplings)
         if may_slice and (terms := ising_terms(ising)):
             spaces = [Sliced(terms, problem.variables, rounded=True)]
         else:
             spaces = [Ising(ising, rounded=True, coloured=coloured)]
 
-    size += 4 * problem.variables
+    size = defaults.size_of(problem)
     lanes = sliced.LANES if isinstance(spaces[0], Sliced) else LANES
     if jax.default_backend() != "cpu":
         lanes = max(lanes, min(_ACCELERATOR_LANES, _MOST_ACCELERATOR_NUMBERS // size // 32 * 32))

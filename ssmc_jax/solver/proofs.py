@@ -11,25 +11,23 @@ _MOST_CLOSE_CALLS = 512
 
 
 class Proof(NamedTuple):
-    optimum: float | None = None
+    bound: float | None = None  # an objective that no answer beats
     infeasible: bool = False
 
 
-def every_term_is_best(problem: Problem, assignment: np.ndarray) -> bool:
-    """Whether no term, taken alone, could add less to the cost of this feasible assignment."""
+def bound(problem: Problem) -> float:
+    """The exact objective if every term, taken alone, were at its best. No answer is better."""
     if isinstance(problem, MaxSatProblem):
-        wanted = np.where(np.diff(problem.starts) > 0, problem._weights.signs(), 0)
-        return not np.where(problem.falsified(assignment), wanted > 0, wanted < 0).any()
-    first, second, weights = problem._terms
-    values = np.append(assignment if problem.kind != "ising" else 2 * assignment - 1, np.int8(1))
-    left, right = values.take(first), values.take(second)
-    high = (left ^ right if problem.kind == "maxcut" else left * right) > 0
+        empty = problem.starts[1:] == problem.starts[:-1]
+        return problem._weights.total(empty | (problem._weights.signs() < 0))
+    first, _, weights = problem._terms
     wanted = weights.signs() * (1 if problem.sense == "max" else -1) > 0
-    return bool(((high == wanted) | (first == problem.variables)).all())
+    high = wanted | (first == problem.variables)
+    return weights.total(np.where(high, 1, -1).astype(np.int8) if problem.kind == "ising" else high)
 
 
 def by_inspection(problem: Problem) -> Proof:
-    """What an empty hard clause, or trying every assignment of a tiny problem, shows."""
+    """What the terms show, or, for a tiny problem, trying every assignment."""
     if isinstance(problem, MaxSatProblem):
         if (np.diff(problem.starts)[problem.hard] == 0).any():
             return Proof(infeasible=True)
@@ -40,7 +38,7 @@ def by_inspection(problem: Problem) -> Proof:
         problem.variables > 20
         or (terms + problem.variables) << problem.variables > _MOST_ENUMERATED
     ):
-        return Proof()
+        return Proof(bound(problem))
     numbers = np.arange(2**problem.variables)
     bits = ((numbers >> np.arange(problem.variables)[:, None]) & 1).astype(np.int8)
     costs, weights = _all_costs(problem, bits)
@@ -51,7 +49,7 @@ def by_inspection(problem: Problem) -> Proof:
     if np.abs(weights).sum() < 1e9 and not (4 * weights % 1).any() and _is_whole(problem, bits):
         close = close[:1]
     if not 0 < len(close) <= _MOST_CLOSE_CALLS:
-        return Proof()
+        return Proof(bound(problem))
     best = min if problem.sense == "min" else max
     return Proof(best(problem.objective(bits[:, number]) for number in close))
 

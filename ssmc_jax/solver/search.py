@@ -2,7 +2,6 @@
 
 import collections
 import math
-import queue
 import threading
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -20,14 +19,13 @@ from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.proofs import Proof
 from ssmc_jax.solver.solution import Seconds, Solution
 from ssmc_jax.solver.stopwatch import Stopwatch
-from ssmc_jax.solver.workers import Workers
+from ssmc_jax.solver.workers import SECONDS_A_LOOK, Workers
 
 if TYPE_CHECKING:
     from ssmc_jax.solver.annealer import Report
 
 Listener = Callable[[Solution], Any]
 
-_SECONDS_A_LOOK = 0.02
 _SECONDS_A_PROGRESS = 0.1
 _CONFLICTS_FOR_A_START = 200_000
 _ROUNDING = 1e-5  # relative: single precision cannot rank energies that are closer
@@ -131,7 +129,7 @@ class _Search:
         elif self.best.assignment is None:  # answers that come by the clock would not repeat
             search = sat.SatSearch(self.problem, self.options.seed, _CONFLICTS_FOR_A_START)
             with closing(search):
-                while not search.wait(_SECONDS_A_LOOK) and not self._is_over():
+                while not search.wait(SECONDS_A_LOOK) and not self._is_over():
                     pass
                 self._take_from_sat(search)
             self.start = self.best.assignment if self.start is None else self.start
@@ -145,32 +143,26 @@ class _Search:
         return known if guided and anneal % 3 != 2 else None
 
     def _follow(self, on_progress: Listener | None) -> None:
-        workers = Workers(self.problem, self.options, self.stopwatch, self._start_for)
+        events = Workers(self.problem, self.options, self.stopwatch, self._start_for).reports()
         waiting: dict[int, collections.deque[Report]] = collections.defaultdict(collections.deque)
-        running, due, told = workers.count, 0, -math.inf
+        due, told = 0, -math.inf
         try:
-            while running and not self._is_over():
-                left = self.options.seconds - self.stopwatch.read()[1]
-                with suppress(queue.Empty):
-                    event = workers.events.get(timeout=max(0, min(left, _SECONDS_A_LOOK)))
-                    if isinstance(event, BaseException):
-                        raise event
-                    if event is None:
-                        running -= 1
-                    elif self.options.steps is None:
-                        self._take(event[1])
-                    else:  # in the anneals' order, so that timing cannot change the answer
-                        waiting[event[0]].append(event[1])
-                        while waiting[due] and not self.best.is_enough:
-                            self._take(report := waiting[due].popleft())
-                            due += report.last
+            for event in events:
+                if event is not None:
+                    # With a budget in steps, in the anneals' order: timing must not matter.
+                    waiting[due if self.options.steps is None else event[0]].append(event[1])
+                while waiting[due] and not self.best.is_enough:
+                    self._take(report := waiting[due].popleft())
+                    due += report.last
                 if self.sat is not None:
                     self._take_from_sat(self.sat)
+                if self._is_over():
+                    break
                 if on_progress and (now := sum(self.stopwatch.read())) > told + _SECONDS_A_PROGRESS:
                     told = now
                     on_progress(self.solution())
         finally:
-            workers.halt.set()
+            events.close()
             for reports in waiting.values():
                 while reports and not self.best.is_enough:
                     self._take(reports.popleft())

@@ -1,28 +1,31 @@
 """Threads that take anneals in turn, short ones first, and pass on what they find."""
 
+import math
 import queue
+import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ssmc_jax.problems import Problem
+from ssmc_jax.solver.defaults import SMALL, size_of
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
-    from ssmc_jax.solver.annealer import Anneal, Annealer
+    from ssmc_jax.solver.annealer import Anneal, Annealer, Report
 
-_FIRST_SWEEPS = 24
+SECONDS_A_LOOK = 0.02
+_SECONDS_ALONE = 0.005
+_GROWTH = 0.75  # doublings of the length from one round of anneals to the next
 _LONGEST = 2**30
 _LAST_SHARE = 0.96  # of the time left; the rest is for merging and for a slower last call
 
 
 class Workers:
-    """`events` gets `(anneal number, report)`, an exception, or None as each thread ends."""
-
     def __init__(
         self,
         problem: Problem,
@@ -30,51 +33,94 @@ class Workers:
         stopwatch: Stopwatch,
         start_for: Callable[[int], np.ndarray | None],
     ) -> None:
-        self.events: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self.count = options.thread_count
-        self.halt = threading.Event()
-        self._options, self._stopwatch, self._start_for = options, stopwatch, start_for
-        self._lock = threading.Lock()
+        self._problem, self._options = problem, options
+        self._stopwatch, self._start_for = stopwatch, start_for
+        self._threads = options.thread_count
+        self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._halt, self._lock = threading.Event(), threading.Lock()
         self._issued = self._spent = 0
-        self._spawn(self._lead, problem)
+
+    def reports(self) -> "Generator[tuple[int, Report] | None]":
+        """Each report with its anneal's number, and None after a moment without one.
+
+        Closing the generator stops the threads.
+        """
+        annealer = None
+        # Starting threads takes longer than solving a small problem whose program is at hand.
+        if size_of(self._problem) <= SMALL and f"{__package__}.annealer" in sys.modules:
+            from ssmc_jax.solver.annealer import Annealer
+
+            annealer = Annealer(self._problem, self._options)
+            if annealer.is_compiled:
+                annealer.compile()
+                yield from self._anneals(annealer, until=_SECONDS_ALONE)
+        try:
+            self._spawn(self._lead, annealer)
+            running = self._threads
+            while running:
+                left = self._options.seconds - self._stopwatch.read()[1]
+                try:
+                    event = self._events.get(timeout=max(0, min(left, SECONDS_A_LOOK)))
+                except queue.Empty:
+                    event = None
+                if isinstance(event, BaseException):
+                    raise event
+                running -= event == "ended"
+                yield None if event == "ended" else event
+        finally:
+            self._halt.set()
 
     def _spawn(self, work: Callable[[Any], None], argument: Any) -> None:
         def guarded() -> None:
             try:
                 work(argument)
             except BaseException as error:
-                self.events.put(error)
-            self.events.put(None)
+                self._events.put(error)
+            self._events.put("ended")
 
         # Not a daemon: Python can crash if it exits while a thread is inside XLA.
         threading.Thread(target=guarded, name="ssmc search", daemon=False).start()
 
-    def _lead(self, problem: Problem) -> None:
-        annealer = ready_annealer(problem, self._options, self._stopwatch)
-        for _ in range(self.count - 1):
+    def _lead(self, annealer: "Annealer | None") -> None:
+        annealer = ready_annealer(self._problem, self._options, self._stopwatch, annealer)
+        for _ in range(self._threads - 1):
             self._spawn(self._work, annealer)
         self._work(annealer)
 
     def _work(self, annealer: "Annealer") -> None:
+        for event in self._anneals(annealer):
+            self._events.put(event)
+
+    def _anneals(
+        self, annealer: "Annealer", until: float = math.inf
+    ) -> "Iterator[tuple[int, Report]]":
         pace = 0.0  # seconds for each unit of length
-        while not self.halt.is_set() and (anneal := self._next(annealer, pace)):
-            began = time.perf_counter()
-            for report in annealer.run(anneal):
-                self.events.put((anneal.number, report))
-                if self.halt.is_set() or not threading.main_thread().is_alive():
-                    return
+        while self._stopwatch.read()[1] < until and (anneal := self._next(annealer, pace)):
+            began, reports = time.perf_counter(), annealer.run(anneal)
+            while self._is_wanted() and (report := next(reports, None)):
+                yield anneal.number, report
             pace = (time.perf_counter() - began) / anneal.length
+
+    def _is_wanted(self) -> bool:
+        return not self._halt.is_set() and threading.main_thread().is_alive()
 
     def _next(self, annealer: "Annealer", pace: float) -> "Anneal | None":
         from ssmc_jax.solver.annealer import Anneal
 
+        if not self._is_wanted():
+            return None
         options = self._options
         # With a budget in steps, neither the clock nor the number of threads may matter.
-        doubling = 2 * (self.count if options.steps is None else 1)
-        first = _FIRST_SWEEPS * (1 if annealer.sweeping else annealer.variables)
+        in_a_round = self._threads if options.steps is None else 1
+        first = (
+            min(max(annealer.variables // 12, 12), 64)
+            if annealer.sweeping
+            else 24 * annealer.variables
+        )
         with self._lock:
             number, self._issued = self._issued, self._issued + 1
-            length = int(min(first * 2 ** min(1.5 * number / doubling, 40), _LONGEST))
+            length = int(min(first * 2 ** min(_GROWTH * number / in_a_round, 40), _LONGEST))
+            length = annealer.rounded(length)
             if options.steps is not None:
                 left = options.steps - self._spent
                 length = min(left, _LONGEST) if left < 2 * length else length
@@ -98,7 +144,9 @@ class Workers:
         return 16.0 if self._options.target is None else 3.0
 
 
-def ready_annealer(problem: Problem, options: Options, stopwatch: Stopwatch) -> "Annealer":
+def ready_annealer(
+    problem: Problem, options: Options, stopwatch: Stopwatch, annealer: "Annealer | None" = None
+) -> "Annealer":
     """Starting JAX counts as compiling; laying the problem out does not."""
     with stopwatch.paused():
         import jax
@@ -106,7 +154,7 @@ def ready_annealer(problem: Problem, options: Options, stopwatch: Stopwatch) -> 
         from ssmc_jax.solver.annealer import Annealer
 
         jax.local_devices()
-    annealer = Annealer(problem, options)
+    annealer = annealer or Annealer(problem, options)
     with stopwatch.paused():
         annealer.compile()
     return annealer

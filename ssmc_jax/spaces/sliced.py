@@ -48,9 +48,11 @@ class Terms(NamedTuple):
     offset: float
 
 
-def _repeats(weights: np.ndarray) -> tuple[np.ndarray, float] | None:
+def _repeats(weights: np.ndarray) -> tuple[Any, float] | None:
     """Positive weights as small multiples of one unit, if they are."""
     least = weights.min() if len(weights) else 1.0
+    if weights.max(initial=least) == least:
+        return 1, float(least)
     for parts in range(1, _MOST_REPEATS + 1):
         multiples = weights * (parts / least)
         if multiples.sum() > min(_MOST_REPEATS * len(weights), _MOST_TERMS):
@@ -78,11 +80,16 @@ def clause_terms(problem: MaxSatProblem, weights: np.ndarray) -> Terms | None:
         return None
     if (whole := _repeats(weights[counted])) is None:
         return None
-    literals = np.full((len(lengths), longest), 2 * problem.variables + 1, np.int32)
-    codes = 2 * (np.abs(problem.literals) - 1) + (problem.literals > 0)
-    literals[np.arange(longest) < lengths[:, None]] = codes
-    offset = weights[lengths == 0].sum()
-    return Terms(literals[counted].repeat(whole[0], axis=0), False, whole[1], offset)
+    literals = 2 * np.abs(problem.literals) - 2 + (problem.literals > 0)
+    if (lengths < longest).any():  # filled up with a literal that is always 1
+        codes, literals = (
+            literals,
+            np.full(len(lengths) * longest, 2 * problem.variables + 1, np.int32),
+        )
+        literals[(np.arange(longest) < lengths[:, None]).ravel()] = codes
+    offset, repeats = weights[lengths == 0].sum(), np.zeros(len(lengths), np.intp)
+    repeats[counted] = whole[0]
+    return Terms(literals.reshape(-1, longest).repeat(repeats, axis=0), False, whole[1], offset)
 
 
 class Sliced(Hypercube):
@@ -125,8 +132,9 @@ class Sliced(Hypercube):
             unit=np.float64(terms.unit),
             offset=np.float64(terms.offset),
         )
-        self._set_records(literals, stable_order(owners, active + 1)[: degrees.sum()], degrees)
-        listed = self._entries(padded(literals, -(-count // CHUNK) * CHUNK, 2 * active)).ravel()
+        entries = self._entries(padded(literals, -(-count // CHUNK) * CHUNK, 2 * active))
+        self._set_records(entries, stable_order(owners, active + 1)[: degrees.sum()], degrees)
+        listed = entries.ravel()
         size = rounded_size(len(listed), 2**14)
         self._set(terms=padded(listed, size), terms_end=np.int32(len(listed)))
 
@@ -170,24 +178,22 @@ class Sliced(Hypercube):
         entries[..., 1] = -(literals & 1)
         return entries
 
-    def _set_records(self, literals: np.ndarray, order: np.ndarray, degrees: np.ndarray) -> None:
-        """`order` lists the places in `literals` by variable."""
-        arity, size, flat = self.arity, self.slot_size, literals.ravel()
-        own, place = flat[order], order % arity
-        fellows = np.stack([flat[order - place + (place + k) % arity] for k in range(1, arity)], 1)
-        inverted = (own & 1) if self.parity else 1 - (own & 1)
-        if arity == 2:
-            slots = self._entries(fellows[:, 0] ^ inverted)
-        else:
-            slots = np.column_stack([self._entries(fellows).reshape(len(own), size - 1), -inverted])
-        owners = own >> 1
+    def _set_records(self, entries: np.ndarray, order: np.ndarray, degrees: np.ndarray) -> None:
+        """`order` lists the terms' literals by variable."""
+        size, literals = self.slot_size, entries.reshape(-1, 2)
+        own_masks = literals[:, 1].take(order)
+        inverted = own_masks if self.parity else ~own_masks
+        columns = []
+        for shift in range(1, self.arity):
+            fellows = np.roll(entries, -shift, axis=1).reshape(-1, 2).take(order, axis=0)
+            columns += [fellows[:, 0], fellows[:, 1]]
+        columns[-1:] = [columns[-1] ^ inverted] if self.arity == 2 else [columns[-1], inverted]
+        bounds = np.concatenate([[0], degrees.cumsum()])
         if self.parity:
             constants, odd = -((degrees + 1) // 2), degrees & 1
         else:
-            constants, odd = (
-                -np.bincount(owners[inverted == 1], minlength=len(degrees)),
-                0 * degrees,
-            )
+            constants = np.diff(np.concatenate([[0], inverted.cumsum()])[bounds])
+            odd = 0 * degrees
 
         groups = np.searchsorted(self.widths, degrees)
         is_hub = groups == len(self.widths)
@@ -206,13 +212,13 @@ class Sliced(Hypercube):
         records[heads[used][which] + 2 + digit] = -((constants[used][which] >> digit) & 1)
         records[heads[hubs] + 2], records[heads[hubs] + 3] = constants[hubs], ends[hubs]
         first_slots = heads + 2 + digits
-        starts = first_slots[owners] + size * _ranges(degrees)[1]
-        for column in range(size):
-            records[starts + column] = slots[:, column]
+        starts = (first_slots - size * bounds[:-1]).repeat(degrees) + size * np.arange(len(order))
+        for place, column in enumerate(columns):
+            records[place:][starts] = column
         which, spare = _ranges((room - degrees)[used])
         records[(first_slots + size * degrees)[used][which] + size * spare] = ROW * self.zero_row
         totals = np.bincount(groups, lengths, len(self.widths) + 1)
-        self._set(records=records, group_starts=np.r_[0, np.cumsum(totals)].astype(np.int32))
+        self._set(records=records, group_starts=np.int32([0, *totals.cumsum()]))
 
 
 def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

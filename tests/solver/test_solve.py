@@ -7,7 +7,7 @@ import pytest
 import ssmc_jax as ssmc
 from ssmc_jax import problems
 from ssmc_jax.solver import crossover, proofs, sat
-from tests.instances import all_objectives, all_sites, random_clauses, random_ising, random_maxsat
+from tests.instances import all_objectives, random_clauses, random_ising, random_maxsat
 
 FORMULA = random_maxsat(0, 60, 330)
 GLASS = random_ising(0, 60, 150)
@@ -101,9 +101,8 @@ def test_proofs_agree_with_enumeration(seed):
     formula = random_maxsat(seed, 4, 7, (1, 2), (0.1, 0.2, 0.3))
     for problem in (problems.qubo(matrix), random_ising(seed, 4, 3, fields=seed % 2), formula):
         values = all_objectives(problem)
-        assert float(proofs.by_inspection(problem).optimum) == values.min()
-        claimed = [proofs.every_term_is_best(problem, site) for site in all_sites(4)]
-        assert (values[claimed] == values.min()).all()
+        assert float(proofs.by_inspection(problem).bound) == values.min()
+        assert float(proofs.bound(problem)) <= values.min()
 
 
 def test_contradictory_hard_clauses_are_infeasible():

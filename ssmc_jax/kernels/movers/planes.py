@@ -51,7 +51,12 @@ def count_chunks(first: Any, end: Any, stride: int, chunk: Callable[[Array], lis
         # Planes are added one turn late, or XLA would count the chunk again for each bit.
         return added(*carry), add_bits(zeros, chunk(at))
 
-    return added(*loop(first, end, turn, (jnp.zeros((8, ROW), jnp.int32), zeros), by=stride))
+    def stretch(at: Array, counts: Array) -> Array:
+        blank, stop = jnp.zeros((8, ROW), jnp.uint8), jnp.minimum(at + fits_a_byte, end)
+        return counts + added(*loop(at, stop, turn, (blank, zeros), by=stride))
+
+    fits_a_byte = 255 // CHUNK * stride
+    return loop(first, end, stretch, jnp.zeros((8, ROW), jnp.int32), by=fits_a_byte)
 
 
 def unpacked(row: Array) -> Array:

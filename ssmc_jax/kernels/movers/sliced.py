@@ -29,8 +29,8 @@ class _Thresholds(NamedTuple):
 def move(job: Job[Sliced], walkers: Walkers) -> Moved:
     (space, sweeps), (words, offers) = job, walkers
     rows = planes.to_rows(words)[: space.variables]
-    spare = computed(jnp.zeros((space.zero_row + 1 - len(rows)) * ROW, jnp.uint8))
-    state = computed(jnp.concatenate([rows.ravel(), spare]))  # XLA's own padding goes byte by byte
+    # XLA's own padding goes byte by byte.
+    state = with_window(computed(jnp.zeros((space.zero_row + 1) * ROW, jnp.uint8)), 0, rows.ravel())
     state, held = _sweep_and_count(space, sweeps, state, offers)
     energies = space.offset + space.unit * held.ravel().astype(float)
     words = planes.to_words(state[: 32 * ROW * words.shape[1]])
