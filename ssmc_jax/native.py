@@ -58,20 +58,25 @@ def loop(start: Any, stop: Any, body: Callable[[Array, Any], Any], carry: Any, b
     return lax.while_loop(lambda state: state[0] < stop, turn, (first, carry))[1]
 
 
+def _unsigned(index: Any) -> Array:
+    """XLA then checks one bound, not two."""
+    return lax.convert_element_type(index, np.uint32)
+
+
 def row(table: Any, index: Any) -> Array:
     """`table[index]` for indices in range. One index is a plain load, never a gather."""
     if np.ndim(index):
         return jnp.asarray(table).at[index].get(mode="promise_in_bounds")
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(table, _unsigned(index), keepdims=False)
 
 
 def window(table: Any, start: Any, size: int) -> Array:
     """`table[start : start + size]`, which must be in range."""
-    return lax.dynamic_slice_in_dim(table, start, size, allow_negative_indices=False)
+    return lax.dynamic_slice_in_dim(table, _unsigned(start), size)
 
 
 def with_window(table: Array, start: Any, values: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(table, values, start, 0, allow_negative_indices=False)
+    return lax.dynamic_update_slice_in_dim(table, values, _unsigned(start), 0)
 
 
 def with_row(table: Array, index: Any, values: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.custom_batching import sequential_vmap
 from ssmc_jax.guards import Fault, flag, require_count
 from ssmc_jax.kernels.base import Kernel, Population, StepInfo, checked_time_step
 from ssmc_jax.kernels.clock import Grid
-from ssmc_jax.kernels.movers import colour, dense, generic, sequential, sliced
+from ssmc_jax.kernels.movers import colour, dense, fields, generic, sequential, sliced
 from ssmc_jax.kernels.movers.offers import Job, Moved, Offers, Walkers
 from ssmc_jax.kernels.selection import respawn
 from ssmc_jax.pooling import pooled
@@ -132,8 +132,10 @@ class Sweep(Kernel):
             move = pooled(sliced.move, sliced.LANES)
             # Lanes read one list of thresholds, so independent runs must not share a row.
             return move if self._shared else sequential_vmap(move)
+        in_parallel = resolve_form(self.form) == "colour"
         if isinstance(space, Ising) and space.matrix is not None:
-            return pooled(dense.move)
-        if resolve_form(self.form) == "colour":
+            # A score needs every offer, taken or not.
+            return pooled(dense.move if in_parallel or self._scored else fields.move)
+        if in_parallel:
             return pooled(colour.move)
         return pooled(sequential.move, LANES)

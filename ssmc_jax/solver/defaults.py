@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 KNOTS = 65
 SMALL = 20_000  # terms, below which fixed costs outweigh a short anneal
 _PROGRESS = np.linspace(0, 1, KNOTS)
-_PAIR_BETAS, _CLAUSE_BETAS = (2.6, 6.5), (3.5, 9.0)  # first and last, times the energy scale
+_PAIR_BETAS, _CLAUSE_BETAS = (2.3, 6.5), (3.5, 9.0)  # first and last, times the energy scale
 _QUENCH_FROM, _QUENCH = 0.9, 3.0
 _SELECTION, _LOCAL_SELECTION = 0.3, 0.01
 _HOPS, _LOCAL_SHARE = 6, 1 / 8

@@ -24,6 +24,7 @@ from ssmc_jax.spaces.maxsat import MaxSat
 from ssmc_jax.spaces.sliced import Sliced, clause_terms, ising_terms
 
 _STEP_WALKERS, _STEP_RUNS = 16, 8
+_DENSE_WALKERS = 8  # these share no work, and a longer anneal gains more than a wider one
 _ACCELERATOR_LANES = 1024
 _MOST_ACCELERATOR_NUMBERS = 2**28
 
@@ -73,6 +74,8 @@ def lay_out(problem: Problem, options: Options) -> Layout:
 
     size = defaults.size_of(problem)
     lanes = sliced.LANES if isinstance(spaces[0], Sliced) else LANES
+    if may_slice and isinstance(spaces[0], Ising) and spaces[0].matrix is not None:
+        lanes = _DENSE_WALKERS
     if jax.default_backend() != "cpu":
         lanes = max(lanes, min(_ACCELERATOR_LANES, _MOST_ACCELERATOR_NUMBERS // size // 32 * 32))
     setup = _setup(options, form, lanes)

@@ -43,11 +43,11 @@ def _transposed(squares: Array) -> Array:
 
 
 def is_set(word: Array) -> Array:
-    return lax.bitcast_convert_type(word << (31 - lax.iota(jnp.uint32, WORD)), jnp.int32) < 0
+    return word & (1 << _PLACES) != 0
 
 
 def word_of(lanes: Array) -> Array:
-    masks = jnp.where(lanes, 1 << lax.iota(jnp.uint32, WORD), 0)
+    masks = jnp.where(lanes, 1 << _PLACES, 0)
     return lax.reduce(masks, np.uint32(0), lax.bitwise_or, (0,))
 
 
@@ -57,7 +57,8 @@ def total(first: Any, end: Array, term: Term) -> Array:
     def add(first: Array, sums: Any) -> Array:
         for index in (first + np.int32(step) for step in range(_UNROLLED)):
             word, *values = term(index)
-            sums = sums + jnp.where(is_set(word), *(jnp.where(index < end, v, 0) for v in values))
+            present = jnp.clip(end - index, 0, 1)  # a choice would become a mispredicted branch
+            sums = sums + jnp.where(is_set(word), *values) * present
         return sums.astype(float)
 
     return loop(first + _UNROLLED, end, add, add(first, 0.0), by=_UNROLLED)

@@ -126,7 +126,8 @@ class MaxSat(Sparse):
         )
 
     def _false(self, term: Array, word: Array) -> Array:
-        return jnp.where(row(self.signs, term) > 0, ~word, word)
+        """The lanes where the term's literal is false: the complement, if its sign is +1."""
+        return word ^ ((-1 - row(self.signs, term).astype(jnp.int32)) >> 1).astype(jnp.uint32)
 
     def _scan_backwards(self, bits: Array) -> tuple[Array, Array]:
         """The lanes where each clause is false, and where each term's later fellows are."""

@@ -65,13 +65,14 @@ def test_any_energy_function_reaches_the_gibbs_law():
     assert_frequencies(numbered(result.sites), gibbs(energies, 0.8))
 
 
-def test_dense_couplings_reach_the_gibbs_law():
+@pytest.mark.parametrize("form", FORMS)
+def test_dense_couplings_reach_the_gibbs_law(form):
     # Equal couplings of all pairs: the energy is a function of the number of ones.
     n, beta, coupling, field = 70, 0.7, -0.01, 0.1
     pairs = {(i, j): coupling for i in range(n) for j in range(i)}
     space = ssmc.space_of(ssmc.problems.ising(dict.fromkeys(range(n), field), pairs))
     assert space.matrix is not None
-    result = ssmc.simulate(KEY, space, thermal(beta, 1), kernel=Sweep(sweeps=40), walkers=4000)
+    result = ssmc.simulate(KEY, space, thermal(beta, 1), kernel=Sweep(sweeps=40, form=form), walkers=4000)
     total = 2.0 * np.arange(n + 1) - n
     energies = coupling * (total**2 - n) / 2 + field * total
     ones = np.sum(np.asarray(result.sites, int), axis=-1)

@@ -1,4 +1,4 @@
-"""Sweeps over dense couplings: one matrix product gives the pulls on a block of variables."""
+"""Dense couplings on an accelerator: a matrix product gives the pulls on a block of variables."""
 
 from typing import Any
 
