@@ -37,7 +37,9 @@ def many_walkers(steps):
 
 
 def main():
-    print("| Steps | Walkers | Heat equation | Score | Lineage | Variance, score | Variance, lineage |")
+    print(
+        "| Steps | Walkers | Heat equation | Score | Lineage | Variance, score | Variance, lineage |"
+    )
     print("| --- " * 7 + "|")
     for steps in (20, 80, 320):
         limit = many_walkers(steps)

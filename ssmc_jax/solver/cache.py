@@ -18,19 +18,23 @@ from typing import Any
 
 import jax
 import jaxlib
-import numpy as np
 from jax.experimental import serialize_executable
 
 _FORMAT = b"ssmc-jax compiled program, format 1\n"
 _MOST_KEPT = 200
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # compiles a third faster
 _loaded: dict[Any, Any] = {}
 _compiling = threading.Lock()
 
 
 def _signature(function: Callable[..., Any], arguments: Any) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((np.shape(leaf), leaf.dtype) for leaf in leaves)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     return function.__name__, structure, shapes, jax.config.jax_enable_x64
+
+
+def is_loaded(function: Callable[..., Any], arguments: Any) -> bool:
+    return _signature(function, arguments) in _loaded
 
 
 def compiled(function: Callable[..., Any], arguments: Any) -> Callable[..., list[Any]]:
@@ -50,7 +54,7 @@ def _load_or_compile(function: Callable[..., Any], arguments: Any, key: Any) -> 
             return _load(path)
     leaves, structure = jax.tree.flatten(arguments)
     flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
-    program = flat.lower(*leaves).compile()
+    program = flat.lower(*leaves).compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
     if path is not None:
         with suppress(OSError, NotImplementedError, ValueError, jax.errors.JaxRuntimeError):
             _store(path, pickle.dumps(serialize_executable.serialize(program)))

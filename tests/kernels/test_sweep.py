@@ -72,7 +72,9 @@ def test_dense_couplings_reach_the_gibbs_law(form):
     pairs = {(i, j): coupling for i in range(n) for j in range(i)}
     space = ssmc.space_of(ssmc.problems.ising(dict.fromkeys(range(n), field), pairs))
     assert space.matrix is not None
-    result = ssmc.simulate(KEY, space, thermal(beta, 1), kernel=Sweep(sweeps=40, form=form), walkers=4000)
+    result = ssmc.simulate(
+        KEY, space, thermal(beta, 1), kernel=Sweep(sweeps=40, form=form), walkers=4000
+    )
     total = 2.0 * np.arange(n + 1) - n
     energies = coupling * (total**2 - n) / 2 + field * total
     ones = np.sum(np.asarray(result.sites, int), axis=-1)

@@ -54,7 +54,7 @@ def _sweep_and_count(
                 after, taken = at + length, _offer(space, group, record, thresholds, turn)
             else:
                 record = _Entries(window(space.records, at, 4), state)
-                after, taken = record.entry(3), _offer_to_hub(space, at, record, thresholds, turn)
+                after, taken = record.entries[3], _offer_to_hub(space, at, record, thresholds, turn)
             return after, turn + 1, state, record.place(0), record.row(0) ^ taken
 
         carry = np.int32(0), np.int32(0), *carry
@@ -63,7 +63,7 @@ def _sweep_and_count(
             carry = lax.while_loop(before_end, functools.partial(visit, group), carry)
         return carry[2:]
 
-    state, place, pending = loop(0, sweeps, sweep, (state, np.int32(0), state[:ROW]))
+    state, place, pending = loop(0, sweeps, sweep, (state, np.uint32(0), state[:ROW]))
     state = with_window(state, place, pending)
     return state, _count_terms(space, state)
 
@@ -113,14 +113,14 @@ def _offer(
 def _offer_to_hub(
     space: Sliced, at: Array, record: "_Entries", thresholds: _Thresholds, turn: Array
 ) -> Array:
-    size, end = space.slot_size, record.entry(3)
+    size, end = space.slot_size, record.entries[3]
 
     def chunk(at: Array) -> list[Array]:
         entries = _Entries(window(space.records, at, size * CHUNK), record.state)
         return [entries.slot(size * k, size) for k in range(CHUNK)]
 
     count = planes.count_chunks(at + 4, end, size * CHUNK, chunk)
-    doubled = 2 * (count + record.entry(2)) - record.entry(1)
+    doubled = 2 * (count + record.entries[2]) - record.entries[1]
     cost = jnp.where(planes.unpacked(record.row(0)), doubled, -doubled)
     allowed = window(thresholds.listed, turn, len(thresholds.listed) // 2).reshape(8, -1)[:, :ROW]
     return planes.packed(cost <= allowed)
@@ -137,26 +137,23 @@ def _count_terms(space: Sliced, state: Array) -> Array:
     return planes.count_chunks(0, space.terms_end, size * CHUNK, chunk)
 
 
-class _Entries(NamedTuple):
-    """Some entries of a table. It calls `lax` directly, since tracing is part of a cold start.
+class _Entries:
+    """Some entries of a table. It calls `lax` directly, since tracing is part of a cold start."""
 
-    Masking an index changes nothing, but shows the compiler that no bounds check is needed.
-    """
-
-    entries: Array
-    state: Array
-
-    def entry(self, index: int) -> Array:
-        return lax.reshape(lax.slice(self.entries, (index,), (index + 1,)), ())
+    def __init__(self, entries: Array, state: Array) -> None:
+        self.entries, self.state = entries, state
+        # The mask changes nothing, but shows the compiler that no bounds check is needed.
+        self._places = entries.astype(jnp.uint32) & np.uint32(len(state) - ROW)
+        self._masks = entries.astype(jnp.uint8)
 
     def place(self, index: int) -> Array:
-        return lax.bitwise_and(self.entry(index), np.int32(len(self.state) - ROW))
+        return lax.reshape(lax.slice(self._places, (index,), (index + 1,)), ())
 
     def row(self, index: int) -> Array:
-        return window(self.state, self.place(index), ROW)
+        return lax.dynamic_slice_p.bind(self.state, self.place(index), slice_sizes=(ROW,))
 
     def mask(self, index: int) -> Array:
-        return lax.broadcast(lax.convert_element_type(self.entry(index), np.uint8), (ROW,))
+        return lax.broadcast_in_dim(lax.slice(self._masks, (index,), (index + 1,)), (ROW,), (0,))
 
     def combined(self, combine: Any, index: int, literals: int) -> Array:
         places = range(index, index + 2 * literals, 2)
