@@ -11,6 +11,7 @@ test: .venv-test/installed
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 	.venv-test/bin/pytest -n 2
+	.venv-test/bin/ssmc reproduce --quick
 
 clean:
 	rm -rf .venv-demo .venv-test

@@ -38,7 +38,7 @@ def many_walkers(steps):
 
 def main():
     print(
-        "| Steps | Walkers | Heat equation | Score | Lineage | Variance, score | Variance, lineage |"
+        "| Steps | Walkers | Heat equation | Score | Lineage | Score variance | Lineage variance |"
     )
     print("| --- " * 7 + "|")
     for steps in (20, 80, 320):

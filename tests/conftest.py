@@ -4,6 +4,12 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Compiling is most of the suite's time. `XLA_FLAGS= make test` compiles as users do, and
+# test_default_compiler.py always does.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+)
+
 settings.register_profile(
     "quick",
     derandomize=True,

@@ -23,7 +23,7 @@ class Ending(NamedTuple):
 
     population: Population
     best_energy: Array
-    scores: Array | None
+    scores: Any  # None unless an estimator was named
 
 
 def is_real(leaf: Any) -> bool:
@@ -37,7 +37,7 @@ def flattened(schedule: Schedule) -> tuple[Array, Callable[[Array], Schedule]]:
 
     def rebuild(vector: Array) -> Schedule:
         reals = iter(unravel(vector))
-        return structure.unflatten([next(reals) if is_real(leaf) else leaf for leaf in leaves])
+        return jax.tree.unflatten(structure, [next(reals) if is_real(x) else x for x in leaves])
 
     return vector, rebuild
 

@@ -87,16 +87,16 @@ class Simulation(Pytree):
     def __call__(self, key: Array) -> Result:
         guards.without_derivative(self.schedule.at(0.0), _SAMPLED)  # it may close over a tracer
         stream, population = self.begin(key)
-        run = functools.partial(drive, stream, self.kernel, self.space, self.schedule)
+        run: Any = functools.partial(drive, stream, self.kernel, self.space, self.schedule)
         carry = population, Summary.of(population, self.families)
         times = records = None
         if (record := self.record) is None:
             population, summary = run(*carry)
         else:
 
-            def run_to(carry: Any, share: Array) -> tuple[Any, Any]:
+            def run_to(carry: Any, share: Any) -> tuple[Any, Any]:
                 until = jnp.where(share < 1, self.schedule.duration * (share - 1e-6), jnp.inf)
-                carry = run(*carry, lambda population, _: population.time >= until)
+                carry = run(*carry, pause=lambda population, _: population.time >= until)
                 return carry, (carry[0].time, record(carry[0]))
 
             shares = np.linspace(0, 1, self.record_points)

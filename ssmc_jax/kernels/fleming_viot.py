@@ -79,8 +79,10 @@ class FlemingViot(Kernel):
         fault |= flag(Fault.NEGATIVE_ENERGY, (energies < 0) | (population.energies < 0))
         fault |= flag(Fault.NAN_ENERGY, ~jnp.isfinite(energies)) | population.fault
         clock = clock.replace(done=clock.done | (fault != 0))
-        after = population.replace(positions=positions, energies=energies, clock=clock, fault=fault)
-        after, parents = respawn(stream.fold(2), after, died)
+        jumped = population.replace(
+            positions=positions, energies=energies, clock=clock, fault=fault
+        )
+        after, parents = respawn(stream.fold(2), jumped, died)
         # A factor 1 - 1/N for each death estimates the mass of ψ without bias.
         return after, StepInfo(dt, parents, died, jnp.log1p(-jnp.mean(died, dtype=float)))
 

@@ -83,7 +83,7 @@ class Annealer:
         shape = _part(shape, first if steps > 1 else 1, first + (1 - first) * last)
         knots = np.concatenate([*shape, [duration]]).astype(self._real)
         digest = hashlib.blake2b(f"{self.seed} {anneal.number}".encode(), digest_size=8).digest()
-        salt = np.frombuffer(digest, "<i4")
+        low, high = np.frombuffer(digest, "<i4")
         walkers = layout.setup.walkers
         state, step, left, began = self._blank, 0, anneal.length, time.perf_counter()
         spent = 0
@@ -97,7 +97,9 @@ class Annealer:
                 sweeps, longer = divmod(max(left, steps - step), steps - step)
                 count = max(1, int(_TERMS_A_CALL / ((sweeps + 4) * layout.terms * layout.rows)))
                 count = min(count, steps - step - longer)  # the last steps have one sweep more
-            orders = Orders(*salt, sweeps, step, min(step + count, steps), anneal.start is not None)
+            orders = Orders(
+                low, high, sweeps, step, min(step + count, steps), anneal.start is not None
+            )
             arguments = knots, start, np.array(orders, np.int32)
             progress, energy, words, *state = self._program(
                 *self._spaces[which], *arguments, *state

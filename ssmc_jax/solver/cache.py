@@ -30,7 +30,7 @@ _compiling = threading.Lock()
 def _signature(function: Callable[..., Any], arguments: Any) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return function.__name__, structure, shapes, jax.config.jax_enable_x64
+    return function.__name__, structure, shapes, jax.dtypes.canonicalize_dtype(float)
 
 
 def is_loaded(function: Callable[..., Any], arguments: Any) -> bool:
@@ -53,7 +53,9 @@ def _load_or_compile(function: Callable[..., Any], arguments: Any, key: Any) -> 
         with suppress(Exception):  # a missing, damaged or foreign file is only a cache miss
             return _load(path)
     leaves, structure = jax.tree.flatten(arguments)
-    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
+    flat = jax.jit(
+        lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+    )
     program = flat.lower(*leaves).compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
     if path is not None:
         with suppress(OSError, NotImplementedError, ValueError, jax.errors.JaxRuntimeError):
@@ -65,9 +67,10 @@ def _load(path: Path) -> Any:
     content = path.read_bytes().removeprefix(_FORMAT)
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         raise ValueError("damaged program")
-    stored = pickle.loads(content[32:])
+    code, inputs, outputs = pickle.loads(content[32:])
+    devices = jax.local_devices()[:1]
     return serialize_executable.deserialize_and_load(
-        *stored, execution_devices=jax.local_devices()[:1]
+        code, inputs, outputs, execution_devices=devices
     )
 
 

@@ -38,7 +38,7 @@ def merge_all(
 
 
 def _components(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Each vertex's region, named by its lowest vertex. Importing SciPy's would outlast a search."""
+    """The lowest vertex of each vertex's region. Importing SciPy's would outlast a search."""
     roots = np.arange(size)
     while len(first):
         np.minimum.at(roots, np.maximum(first, second), np.minimum(first, second))

@@ -16,7 +16,7 @@ _PAIR_BETAS, _CLAUSE_BETAS = (2.3, 6.5), (3.5, 9.0)  # first and last, times the
 _QUENCH_FROM, _QUENCH = 0.9, 3.0
 _SELECTION, _LOCAL_SELECTION = 0.3, 0.01
 _HOPS, _LOCAL_SHARE = 6, 1 / 8
-_STEP_DRIVE = (0.25, 0.07)  # a / b at the start and at the end, over the energy scale
+_STEP_DRIVE = (2.5, 0.35)  # a / b at the start and at the end, over the energy scale
 
 
 class Scales(NamedTuple):

@@ -81,7 +81,7 @@ def advance(
             return Population(positions, jnp.zeros(setup.walkers), Clock.zero(), jnp.int32(0))
         return kernel.init(stream, space, schedule, Start(setup.walkers, sites=positions.unpack()))
 
-    def run(number: Array, population: Population) -> tuple[Population, _Tally]:
+    def run(number: Any, population: Population) -> tuple[Population, _Tally]:
         salt = Stream(given.salt_low.astype(jnp.uint32), given.salt_high.astype(jnp.uint32))
         stream = salt.fold(number)
         population = lax.cond(

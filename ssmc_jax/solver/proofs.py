@@ -13,6 +13,7 @@ _MOST_CLOSE_CALLS = 512
 class Proof(NamedTuple):
     bound: float | None = None  # an objective that no answer beats
     infeasible: bool = False
+    assignment: np.ndarray | None = None  # one that meets the bound
 
 
 def bound(problem: Problem) -> float:
@@ -51,7 +52,8 @@ def by_inspection(problem: Problem) -> Proof:
     if not 0 < len(close) <= _MOST_CLOSE_CALLS:
         return Proof(bound(problem))
     best = min if problem.sense == "min" else max
-    return Proof(best(problem.objective(bits[:, number]) for number in close))
+    assignment = best((bits[:, number] for number in close), key=problem.objective)
+    return Proof(problem.objective(assignment), assignment=assignment.copy())
 
 
 def _is_whole(problem: Problem, bits: np.ndarray) -> bool:

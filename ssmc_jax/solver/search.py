@@ -185,6 +185,9 @@ class _Search:
             improved = self._offer(report.bits)
             if self.sat is not None and (improved or report.last):
                 self.sat.suggest(report.bits)
+        # Enumeration tells apart weights that the search, in single precision, cannot.
+        if report.last and (enumerated := self.best.proof.assignment) is not None:
+            self._offer(enumerated)
 
     def _take_from_sat(self, search: sat.SatSearch) -> None:
         for kind, assignment in search.poll():

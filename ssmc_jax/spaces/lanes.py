@@ -51,7 +51,7 @@ def word_of(lanes: Array) -> Array:
     return lax.reduce(masks, np.uint32(0), lax.bitwise_or, (0,))
 
 
-def total(first: Any, end: Array, term: Term) -> Array:
+def total(first: Any, end: Any, term: Term) -> Array:
     """The sum of the terms from `first` to `end`, in each lane."""
 
     def add(first: Array, sums: Any) -> Array:

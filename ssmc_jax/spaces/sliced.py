@@ -218,7 +218,7 @@ class Sliced(Hypercube):
         which, spare = _ranges((room - degrees)[used])
         records[(first_slots + size * degrees)[used][which] + size * spare] = ROW * self.zero_row
         totals = np.bincount(groups, lengths, len(self.widths) + 1)
-        self._set(records=records, group_starts=np.int32([0, *totals.cumsum()]))
+        self._set(records=records, group_starts=np.array([0, *totals.cumsum()], np.int32))
 
 
 def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

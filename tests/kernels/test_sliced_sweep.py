@@ -27,7 +27,7 @@ def one_sweep_law(energies, order, beta, start):
     law, sites = np.eye(len(energies))[start], np.arange(len(energies))
     for variable in order:
         flipped = sites ^ (1 << variable)
-        leaving = law * np.minimum(1, np.exp(-beta * (energies[flipped] - energies)))
+        leaving = law * np.minimum(1, np.exp(-beta * (energies[flipped] - energies))) * 31 / 32
         law = law - leaving + leaving[flipped]
     return law
 

@@ -1,5 +1,9 @@
 import math
+import os
+import subprocess
+import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -63,6 +67,17 @@ def test_a_seed_and_steps_fix_the_answer_on_any_number_of_threads():
     np.testing.assert_array_equal(first.assignment, second.assignment)
     assert first.deaths == second.deaths != other.deaths
     assert first.updates == 300 * 32 * 60
+
+
+def test_double_precision_works_too():
+    program = (
+        "import ssmc_jax as ssmc; from tests.instances import random_maxsat; "
+        "print(ssmc.solve(random_maxsat(0, 60, 330), steps=500).objective)"
+    )
+    options = {"cwd": Path(__file__).parents[2], "env": {**os.environ, "JAX_ENABLE_X64": "1"}}
+    assert int(subprocess.check_output([sys.executable, "-c", program], **options)) == optimum_of(
+        FORMULA
+    )
 
 
 def test_selection_can_be_switched_off():
@@ -148,8 +163,15 @@ def test_a_merge_beats_both_parents_by_what_it_says(seed):
 
 @pytest.mark.parametrize(
     "option",
-    [{"walkers": 0}, {"time_limit": -1}, {"method": "tabu"}, {"seed": 0.5}, {"target": math.nan}]
-    + [{"selection": math.inf}, {"schedule": "linear"}],
+    [
+        {"walkers": 0},
+        {"time_limit": -1},
+        {"method": "tabu"},
+        {"seed": 0.5},
+        {"target": math.nan},
+        {"selection": math.inf},
+        {"schedule": "linear"},
+    ],
     ids=str,
 )
 def test_bad_options_are_named(option):

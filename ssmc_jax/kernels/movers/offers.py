@@ -50,19 +50,19 @@ class Offers(Pytree):
         """For one variable, or each of several, the β ΔE below which each walker flips it."""
         stream, walkers = self.stream.fold(sweep), len(self.beta)
         if not self.shared:
-            return lambda variable: self._threshold(stream.bits_at(variable[..., None]))
-        listed = self.listed_thresholds(sweep, (variables + walkers,))
+            return lambda variable: self.threshold(stream.bits_at(variable[..., None]))
+        listed = self.threshold(self.listed_bits(sweep, (variables + walkers,)))
 
         def read(variable: Array) -> Array:
             return jax.vmap(read)(variable) if variable.ndim else window(listed, variable, walkers)
 
         return read
 
-    def listed_thresholds(self, sweep: Array, shape: tuple[int, ...]) -> Array:
+    def listed_bits(self, sweep: Array, shape: tuple[int, ...]) -> Array:
         first = Stream(self.stream.low[0], self.stream.high[0])
-        return self._threshold(first.fold(sweep).bits(shape))
+        return first.fold(sweep).bits(shape)
 
-    def _threshold(self, bits: Array) -> Array:
+    def threshold(self, bits: Array) -> Array:
         draw = to_uniform(bits)
         return -jnp.log(draw if self.rule == "metropolis" else draw / (1 - draw))
 

@@ -1,7 +1,8 @@
 """Bit-sliced Metropolis sweeps: a row holds one variable of 256 walkers, and adders count terms.
 
-A flip is taken if its cost is at most a random threshold, so a tie always is. Thresholds come
-from one circular list a sweep, which each walker reads from its own place.
+A flip is taken if its cost is at most a random threshold. Thresholds come from one circular list
+a sweep, which each walker reads from its own place. A few offers are skipped at random: if every
+tie were taken, the walls between domains on a ring would circle for ever.
 """
 
 import functools
@@ -17,13 +18,15 @@ from ssmc_jax.native import computed, loop, native, window, with_window
 from ssmc_jax.spaces.sliced import CHUNK, ROW, Sliced
 
 LANES = 8 * ROW
+_ONE_SKIPPED_IN = 32
+_SKIP = np.int32(-(2**31))
 
 
 class _Thresholds(NamedTuple):
     """Twice the cost that a flip may have, in whole units."""
 
     listed: Array  # the circle, twice over
-    planes: Array  # a plane for each low digit, then for each group whether any flip is taken
+    planes: Array  # the low digits; skips; then for each group, whether any flip is taken
 
 
 def move(job: Job[Sliced], walkers: Walkers) -> Moved:
@@ -79,10 +82,12 @@ def _vectorisable(values: Array, zero: Array) -> Array:
 def _thresholds(space: Sliced, offers: Offers, sweep: Array) -> _Thresholds:
     apart = max(ROW, -(-space.variables // 8))  # how far apart the bits of a byte read
     scale = 2 / (offers.beta[0] * space.flip_unit)
-    listed = offers.listed_thresholds(sweep, (8, apart)) * scale
-    listed = jnp.minimum(listed, 2.0**30).astype(jnp.int32)
+    draws = offers.listed_bits(sweep, (8, apart))
+    listed = jnp.minimum(offers.threshold(draws) * scale, 2.0**30).astype(jnp.int32)
+    listed = jnp.where(draws % _ONE_SKIPPED_IN == 0, _SKIP, listed)
     digits = [space.digits(width) for width in space.widths]
-    tests = np.int32([2**k for k in range(max(digits, default=0))] + [-(2**k) for k in digits])
+    low = [2**k for k in range(max(digits, default=0))]
+    tests = np.array([*low, _SKIP, *(-(2**k) for k in digits)], np.int32)
     bits = jnp.where(listed & tests[:, None, None], (1 << np.arange(8))[:, None], 0)
     first = jnp.sum(bits, axis=1, dtype=jnp.int32)[:, None]
     # Each later stretch of a plane is the first with its bits rotated.
@@ -107,7 +112,8 @@ def _offer(
     carried = (odd & threshold(0)) | (~odd & own) if space.parity else own
     for digit, plane in enumerate(gain[:-1]):
         carried = planes.majority(lax.bitwise_xor(plane, own), threshold(digit + 1), carried)
-    return ~(gain[-1] ^ own) | carried | threshold(group - len(space.widths))
+    taken = ~(gain[-1] ^ own) | carried | threshold(group - len(space.widths))
+    return taken & ~threshold(-1 - len(space.widths))
 
 
 def _offer_to_hub(
