@@ -92,7 +92,9 @@ def _path(key: Any) -> Path | None:
         )
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
-        if not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 2):
+        if not hasattr(os, "getuid") or (
+            status.st_uid == os.getuid() and not status.st_mode & 0o22
+        ):
             return folder / f"{hashlib.sha256(repr((key, _build())).encode()).hexdigest()}.program"
     return None
 

@@ -40,15 +40,22 @@ def size_of(problem: Problem) -> int:
     return 2 * len(problem._terms.first) + 4 * problem.variables
 
 
+def soft_weights(problem: MaxSatProblem) -> np.ndarray:
+    """Without empty clauses, whose constant cost would only use up precision."""
+    return np.where(problem.starts[1:] > problem.starts[:-1], problem.float_weights, 0)
+
+
 def scales(problem: Problem, weights: np.ndarray | None = None) -> Scales:
     """`weights` stands in for a MaxSAT problem's soft weights."""
     if isinstance(problem, MaxSatProblem):
         weights, lengths = (
-            problem.float_weights if weights is None else weights,
+            soft_weights(problem) if weights is None else weights,
             np.diff(problem.starts),
         )
         largest = np.abs(weights).max(initial=0) or 1.0
-        squares = ((weights / largest) ** 2 * np.exp2(1.0 - lengths)).repeat(lengths)
+        squares = ((weights / largest) ** 2 * np.exp2(1.0 - np.minimum(lengths, 12))).repeat(
+            lengths
+        )
         squares = np.bincount(np.abs(problem.literals), squares)
     else:
         form = problem.ising()
@@ -116,7 +123,7 @@ def hard_weights(problem: MaxSatProblem) -> list[float]:
 
     A low one lets walkers cross between feasible regions; a high one makes sure they end in one.
     """
-    soft = np.abs(problem.float_weights)
+    soft = np.abs(soft_weights(problem))
     at_stake = np.bincount(np.abs(problem.literals), soft.repeat(np.diff(problem.starts)))
     largest, most = soft.max(initial=0) or 1.0, at_stake.max(initial=0) or 1.0
     return [1.1 * largest, 2 * most, 1.5 * largest, 8 * most]

@@ -52,13 +52,13 @@ def lay_out(problem: Problem, options: Options) -> Layout:
     unit = 2.0 ** min(math.frexp(typical)[1], 1023)
     ising, spaces, stiff = None, list[Hypercube](), [typical]
     if isinstance(problem, MaxSatProblem):
-        weights = [problem.float_weights]
+        weights = [defaults.soft_weights(problem)]
         if problem.hard.any():
             penalties = defaults.hard_weights(problem)
             weights = [np.where(problem.hard, penalty, weights[0]) for penalty in penalties]
             stiff = [max(typical, defaults.scales(problem, weights[0]).typical)] * len(weights)
         elif may_slice and (terms := clause_terms(problem, weights[0] / unit)):
-            spaces = [Sliced(terms._replace(offset=0.0), problem.variables, rounded=True)]
+            spaces = [Sliced(terms, problem.variables, rounded=True)]
         if not spaces:
             first = MaxSat(problem, weights[0] / unit, rounded=True, coloured=coloured)
             spaces = [first, *(first.reweighted(other / unit) for other in weights[1:])]

@@ -24,7 +24,8 @@ def independent_reads(
 ) -> np.ndarray:
     """The best site of each of `reads` anneals, a row each. Read i depends on the seed and i alone.
 
-    At the time limit, reads under way give their best so far and the rest are left out.
+    Reads with a row in `starts` begin there, halfway down the schedule. At the time limit,
+    reads under way give their best so far and the rest are left out.
     """
     limit = math.inf if time_limit is None else time_limit
     options, stopwatch = Options(seed, limit, walkers=walkers, runs=1), Stopwatch()
@@ -33,7 +34,7 @@ def independent_reads(
     def read(number: int) -> np.ndarray | None:
         if number and stopwatch.read()[1] >= limit:
             return None
-        start, best = None if starts is None else starts[number], None
+        start, best = None if starts is None or number >= len(starts) else starts[number], None
         for report in annealer.run(Anneal(number, sweeps, start)):
             best = report if best is None or report.energy <= best.energy else best
             if stopwatch.read()[1] >= limit:

@@ -55,7 +55,7 @@ def solve(
     time_limit: seconds of search, without compiling; by default 8, unless `steps` is given.
     steps: sweeps (or steps) of a population in all. With the seed, it fixes the answer.
     selection: the strength of death and respawn. 0 is independent annealing.
-    schedule: a shape for every anneal, in units of `solver.defaults.energy_scale`.
+    schedule: a shape for every anneal, in units of a typical flip's energy change.
     start: an assignment to begin from; the answer is never worse.
     on_improvement, on_progress: called in this thread with the `Solution` so far.
     """
@@ -99,6 +99,7 @@ class _Search:
         finally:
             if self.sat is not None:
                 self.sat.close()
+            self._take_enumerated()
 
     def solution(self) -> Solution:
         best, notes = self.best, []
@@ -185,9 +186,13 @@ class _Search:
             improved = self._offer(report.bits)
             if self.sat is not None and (improved or report.last):
                 self.sat.suggest(report.bits)
-        # Enumeration tells apart weights that the search, in single precision, cannot.
-        if report.last and (enumerated := self.best.proof.assignment) is not None:
-            self._offer(enumerated)
+        if report.last:
+            self._take_enumerated()
+
+    def _take_enumerated(self) -> None:
+        """Enumeration tells apart weights that the search, in single precision, cannot."""
+        if self.best.proof.assignment is not None:
+            self._offer(self.best.proof.assignment)
 
     def _take_from_sat(self, search: sat.SatSearch) -> None:
         for kind, assignment in search.poll():

@@ -39,6 +39,8 @@ class Workers:
         self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._halt, self._lock = threading.Event(), threading.Lock()
         self._issued = self._spent = 0
+        caller = threading.current_thread()  # a daemon's search must not keep Python from exiting
+        self._owner = threading.main_thread() if caller.daemon else caller
 
     def reports(self) -> "Generator[tuple[int, Report] | None]":
         """Each report with its anneal's number, and None after a moment without one.
@@ -102,7 +104,7 @@ class Workers:
             pace = (time.perf_counter() - began) / anneal.length
 
     def _is_wanted(self) -> bool:
-        return not self._halt.is_set() and threading.main_thread().is_alive()
+        return not self._halt.is_set() and self._owner.is_alive()
 
     def _next(self, annealer: "Annealer", pace: float) -> "Anneal | None":
         from ssmc_jax.solver.annealer import Anneal

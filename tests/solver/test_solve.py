@@ -120,6 +120,20 @@ def test_proofs_agree_with_enumeration(seed):
         assert float(proofs.bound(problem)) <= values.min()
 
 
+def test_an_enumerated_optimum_needs_no_time():
+    best = ssmc.solve(problems.maxsat([[-1], [2], [-2]], hard=[[1]]), time_limit=0)
+    assert (best.status, best.objective) == ("optimal", 2)
+
+
+def test_a_heavy_empty_clause_does_not_blind_the_search():
+    clauses, weights = random_clauses(0, 60, 330), np.random.default_rng(0).integers(1, 99, 330)
+    plain, heavy = (
+        ssmc.solve(problems.maxsat([*clauses, []], [*weights.tolist(), last]), steps=100).objective
+        for last in (1, 10**15 + 1)
+    )
+    assert heavy == plain + 10**15
+
+
 def test_contradictory_hard_clauses_are_infeasible():
     best = ssmc.solve(problems.maxsat([[1]], hard=[[2], [-2]]))
     assert (best.status, best.objective, best.assignment) == ("infeasible", None, None)
