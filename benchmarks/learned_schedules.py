@@ -199,9 +199,10 @@ def sweep(data: Path, quick: bool) -> tuple[bool, dict]:
 def sweep_shapes(problems: list, side: int, runs: int, sweeps: int) -> dict:
     spaces = [(ssmc.space_of(problem), defaults.energy_scale(problem)) for problem in problems]
     options = {"walkers": 16, "runs": runs}
+    selection = defaults.default_schedule(problems[0]).selection
 
     def cooling(first: float, last: float) -> schedules.Schedule:
-        return schedules.thermal(np.geomspace(first, last, KNOTS), sweeps)
+        return schedules.thermal(np.geomspace(first, last, KNOTS), sweeps, selection=selection)
 
     def mean_best(shape) -> float:
         total = 0.0

@@ -79,7 +79,7 @@ class SSMCSampler(dimod.Sampler):
                 reads=reads,
                 sweeps=sweeps,
                 seed=seed,
-                starts=starts if initial_states_generator == "tile" else given,
+                starts=starts if initial_states_generator == "tile" and len(given) else given,
                 time_limit=time_limit,
                 walkers=num_walkers,
             )
