@@ -15,6 +15,7 @@ _PROGRESS = np.linspace(0, 1, KNOTS)
 _PAIR_BETAS, _CLAUSE_BETAS = (2.3, 6.5), (3.5, 9.0)  # first and last, times the energy scale
 _QUENCH_FROM, _QUENCH = 0.9, 3.0
 _SELECTION, _LOCAL_SELECTION = 0.3, 0.01
+_FINE_WEIGHTS = 4.5  # the fine scale is at most this many light clauses
 _HOPS, _LOCAL_SHARE = 6, 1 / 8
 _STEP_DRIVE = (2.5, 0.35)  # a / b at the start and at the end, over the energy scale
 
@@ -47,6 +48,7 @@ def soft_weights(problem: MaxSatProblem) -> np.ndarray:
 
 def scales(problem: Problem, weights: np.ndarray | None = None) -> Scales:
     """`weights` stands in for a MaxSAT problem's soft weights."""
+    lightest = np.inf
     if isinstance(problem, MaxSatProblem):
         weights, lengths = (
             soft_weights(problem) if weights is None else weights,
@@ -57,6 +59,8 @@ def scales(problem: Problem, weights: np.ndarray | None = None) -> Scales:
             lengths
         )
         squares = np.bincount(np.abs(problem.literals), squares)
+        if len(used := np.abs(weights[weights != 0])):  # good answers give up the light clauses
+            lightest = np.partition(used, len(used) // 50)[len(used) // 50]
     else:
         form = problem.ising()
         largest = (
@@ -69,7 +73,10 @@ def scales(problem: Problem, weights: np.ndarray | None = None) -> Scales:
     if not len(squares):
         return Scales(1.0, 1.0)
     typical, fine = largest * np.sqrt([squares.mean(), squares[len(squares) // 10]])
-    return Scales(float(typical), float(min(typical, max(fine, 1e-12 * typical))))
+    return Scales(
+        float(typical),
+        float(min(typical, max(min(fine, _FINE_WEIGHTS * lightest), 1e-12 * typical))),
+    )
 
 
 def energy_scale(problem: Problem) -> float:

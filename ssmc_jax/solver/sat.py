@@ -4,6 +4,7 @@ CaDiCaL holds the interpreter's lock and cannot be interrupted, so in this proce
 the search and the answer to Ctrl-C. The child's side is `sat_child`.
 """
 
+import dataclasses
 import os
 import pickle
 import queue
@@ -53,7 +54,8 @@ class SatSearch:
         self._suggestion: list[np.ndarray] = []
         self._closed = threading.Event()
         self._child: subprocess.Popen[bytes] | None = None
-        job = (problem, int(seed), conflicts)
+        # A copy, since the search adds cached fields to the problem while it is being pickled.
+        job = (dataclasses.replace(problem), int(seed), conflicts)
         self._listener = threading.Thread(target=self._listen, args=(job,), daemon=True)
         self._listener.start()
 
