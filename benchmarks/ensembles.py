@@ -99,9 +99,12 @@ def main() -> int:
     print(f"{description}\n")
     print("| Kernel | Devices | Runs | Compile, s | Runs, s | Runs a second | Peak memory, MiB |")
     print("| --- " * 7 + "|")
-    small, large = (report(platform, 1, KERNELS[0], runs=count) for count in (runs, 10 * runs))
-    memory = max(large[place] / small[place] for place in ("host", "device") if small[place])
-    time = large["seconds"] / small["seconds"]
+    # Short jobs on both sides of the long one, since a machine's speed drifts.
+    sizes = [runs] * 3 + [10 * runs] + [runs] * 3
+    small = [report(platform, 1, KERNELS[0], runs=count) for count in sizes]
+    large = small.pop(3)
+    memory = max(large[place] / small[0][place] for place in ("host", "device") if large[place])
+    time = large["seconds"] * len(small) / sum(row["seconds"] for row in small)
     verdicts = {
         f"Ten times the runs: {memory:.2f} × the peak memory": memory <= MOST_MEMORY_GROWTH,
         f"Ten times the runs: {time:.2f} × the time": abs(time / 10 - 1) <= MOST_TIME_ERROR,

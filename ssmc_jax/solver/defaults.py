@@ -125,6 +125,13 @@ def default_schedule(problem: Problem) -> "Schedule":
     return thermal(betas, 1.0, selection=selection)
 
 
+def anneal_lengths(variables: int, sweeping: bool) -> tuple[int, int]:
+    """Those of the first anneal and of the longest. Beyond that, a fresh start gains more."""
+    if not sweeping:
+        return min(24 * variables, 2**29), 2**29
+    return min(max(variables // 12, 12), 64), min(300 * variables, 2**29)
+
+
 def hard_weights(problem: MaxSatProblem) -> list[float]:
     """Penalties for a hard clause, which anneals take in turn.
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssmc_jax.problems import Problem
-from ssmc_jax.solver.defaults import SMALL, size_of
+from ssmc_jax.solver.defaults import SMALL, anneal_lengths, size_of
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.stopwatch import Stopwatch
 
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 SECONDS_A_LOOK = 0.02
 _SECONDS_ALONE = 0.005
 _GROWTH = 0.75  # doublings of the length from one round of anneals to the next
-_LONGEST = 2**30
 _LAST_SHARE = 0.96  # of the time left; the rest is for merging and for a slower last call
 
 
@@ -111,33 +110,28 @@ class Workers:
 
         if not self._is_wanted():
             return None
-        options = self._options
-        # With a budget in steps, neither the clock nor the number of threads may matter.
-        in_a_round = self._threads if options.steps is None else 1
-        first = (
-            min(max(annealer.variables // 12, 12), 64)
-            if annealer.sweeping
-            else 24 * annealer.variables
+        budget, (first, longest) = (
+            self._options.steps,
+            anneal_lengths(annealer.variables, annealer.sweeping),
         )
+        # With a budget in steps, neither the clock nor the number of threads may matter.
+        in_a_round = self._threads if budget is None else 1
         with self._lock:
             number, self._issued = self._issued, self._issued + 1
-            length = int(min(first * 2 ** min(_GROWTH * number / in_a_round, 40), _LONGEST))
+            length = int(min(first * 2 ** min(_GROWTH * number / in_a_round, 40), longest))
             length = annealer.rounded(length)
-            if options.steps is not None:
-                left = options.steps - self._spent
-                length = min(left, _LONGEST) if left < 2 * length else length
-                self._spent += length
+            if budget is not None and budget - self._spent < 2 * length:
+                length = budget - self._spent
+            self._spent += length
         anneal = Anneal(number, length, self._start_for(number))
-        seconds = options.seconds - self._stopwatch.read()[1]
+        seconds = self._options.seconds - self._stopwatch.read()[1]
         if (
-            options.steps is None
+            budget is None
             and annealer.sweeping
-            and 0 < seconds < self._patience * pace * length
+            and 0 < seconds < pace * min(self._patience * length, longest)
         ):
-            length = max(1, min(int(seconds / pace), _LONGEST))
-            return anneal._replace(
-                length=length, deadline=time.perf_counter() + _LAST_SHARE * seconds
-            )
+            deadline = time.perf_counter() + _LAST_SHARE * seconds
+            return anneal._replace(length=max(1, int(seconds / pace)), deadline=deadline)
         return anneal if length > 0 else None
 
     @property
