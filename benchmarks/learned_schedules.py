@@ -174,7 +174,7 @@ def step(data: Path, quick: bool) -> tuple[bool, dict]:
 
 def sweep(data: Path, quick: bool) -> tuple[bool, dict]:
     """The solver's work per optimum on the high-girth instances and on Gset."""
-    side, runs, sweeps, seeds, seconds = (2, 4, 10, 1, 3.0) if quick else (6, 16, 300, 10, 3.0)
+    side, runs, sweeps, seeds, seconds = (2, 4, 10, 2, 3.0) if quick else (6, 16, 300, 50, 3.0)
     met, everything = True, {}
     for group, (prefix, tuned_on, scored_on) in SWEEP_GROUPS.items():
         cases = instances(data, prefix)
@@ -182,18 +182,27 @@ def sweep(data: Path, quick: bool) -> tuple[bool, dict]:
         unseen = [cases[name] for name in scored_on or cases]
         seen, unseen = (seen[:1], unseen[:1]) if quick else (seen, unseen)
         found = {"default": None, **sweep_shapes(seen, side, runs, sweeps)}
-        rows, work, hits = {}, {}, {}
-        for name, shape in found.items():
-            updates, optima = np.transpose([solved(*c, shape, seeds, seconds) for c in unseen])
-            # An instance with no optimum counts as if the next update had found one.
-            work[name] = stats.gmean(updates / np.maximum(optima, 1))
-            hits[name] = optima.sum()
-            rows[name] = [f"{hits[name]} in {seeds * len(unseen)}", f"{work[name]:.3g}"]
-            rows[name].append(f"{work[name] / work['default']:.2f}")
-        print_table([group, "Optima", "Updates per optimum, geometric mean", "Ratio"], rows)
-        met &= work["learned"] < work["default"] and hits["learned"] >= max(hits["default"], 1)
+        met &= compare_shapes(group, found, unseen, seeds, seconds)
         everything |= {f"{group} {name}": found[name] for name in ("grid", "learned")}
     return met, everything
+
+
+def compare_shapes(group: str, shapes: dict, cases: list, seeds: int, seconds: float) -> bool:
+    """Whether the learned shape needs less work than the default, by two standard errors."""
+    rows, logs, variances = {}, {}, {}
+    for name, shape in shapes.items():
+        updates, reached = np.moveaxis([solved(*c, shape, seeds, seconds) for c in cases], 1, 0)
+        # An instance with no optimum counts as if the next update had found one.
+        logs[name] = np.log(updates.sum(1) / np.maximum(reached.sum(1), 1)).mean()
+        variances[name] = np.mean(stats.variation(updates, axis=1) ** 2) / updates.size
+        ratio = np.exp(logs[name] - logs["default"])
+        error = ratio * np.sqrt(variances[name] + variances["default"])
+        rows[name] = [f"{reached.sum()} in {reached.size}", f"{np.exp(logs[name]):.3g}"]
+        rows[name].append("1" if shape is None else f"{ratio:.2f} ± {error:.2f}")
+    print_table([group, "Optima", "Updates per optimum, geometric mean", "Ratio"], rows)
+    return logs["default"] - logs["learned"] > 2 * np.sqrt(
+        variances["learned"] + variances["default"]
+    )
 
 
 def sweep_shapes(problems: list, side: int, runs: int, sweeps: int) -> dict:
@@ -217,13 +226,13 @@ def sweep_shapes(problems: list, side: int, runs: int, sweeps: int) -> dict:
     return {"grid": grid, "learned": tuned.schedule}
 
 
-def solved(problem, value: int, shape, seeds: int, seconds: float) -> tuple[int, int]:
-    """Updates spent and optima found. `shape=None` is the solver's default."""
+def solved(problem, value: int, shape, seeds: int, seconds: float) -> tuple[list, list]:
+    """Each seed's updates, and whether it found the optimum. `shape=None` is the solver's default."""
     options = {"target": value, "time_limit": seconds, "schedule": shape, "threads": 1}
     solutions = [ssmc.solve(problem, seed=seed, **options) for seed in range(seeds)]
     sign = -1 if problem.sense == "max" else 1
     reached = (s.objective is not None and sign * s.objective <= sign * value for s in solutions)
-    return sum(solution.updates for solution in solutions), sum(reached)
+    return [solution.updates for solution in solutions], list(reached)
 
 
 CASES = {"spike": spike, "step": step, "sweep": sweep}
