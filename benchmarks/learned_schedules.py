@@ -227,7 +227,7 @@ def sweep_shapes(problems: list, side: int, runs: int, sweeps: int) -> dict:
 
 
 def solved(problem, value: int, shape, seeds: int, seconds: float) -> tuple[list, list]:
-    """Each seed's updates, and whether it found the optimum. `shape=None` is the solver's default."""
+    """Each seed's updates, and whether it found the optimum. `shape=None` is the default."""
     options = {"target": value, "time_limit": seconds, "schedule": shape, "threads": 1}
     solutions = [ssmc.solve(problem, seed=seed, **options) for seed in range(seeds)]
     sign = -1 if problem.sense == "max" else 1
