@@ -123,15 +123,14 @@ def step(data: Path, quick: bool) -> tuple[bool, dict]:
         results = (ssmc.simulate(SEARCHING, s, schedule, runs=runs, **options) for s in seen)
         return np.mean([result.best_energy for result in results])
 
-    # The linear schedule's b / a, against the share of its moves made so far.
-    elapsed = 1 - np.sqrt(1 - (np.arange(5) + 0.5) / 5)
-    family = Selection(np.log(elapsed / (1 - elapsed)), duration)
+    # Weak selection and a late quench is a poor local optimum, so the descent begins far from it.
+    family = Selection(np.full(5, np.log(10.0)), duration)
     found = {
         "linear": schedules.linear(2 * duration),
         "grid": grid_search(
             lambda first, last: schedules.geometric(1.0, [first, last], duration),
-            np.geomspace(0.05, 0.8, side),
-            np.geomspace(0.1, 3.2, side),
+            np.geomspace(0.15, 150, side),
+            np.geomspace(0.15, 150, side),
             mean_best,
         ),
         "learned": ssmc.tune(
@@ -147,6 +146,9 @@ def step(data: Path, quick: bool) -> tuple[bool, dict]:
         ).schedule,
     }
     for name, schedule in found.items():  # steps adapt, so a pilot evens out the updates
+        # One form for all, so that each instance compiles once.
+        knots = jax.vmap(schedule.at)(schedule.duration * np.linspace(0, 1, 33))
+        schedule = schedules.piecewise_linear(*knots, schedule.duration)
         pilots = (ssmc.simulate(PILOT, space, schedule, runs=runs, **options) for space in seen)
         stretch = 5 * duration / np.mean([pilot.steps for pilot in pilots])
         found[name] = schedule.replace(duration=schedule.duration * stretch)
