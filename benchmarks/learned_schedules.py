@@ -124,7 +124,7 @@ def step(data: Path, quick: bool) -> tuple[bool, dict]:
         return np.mean([result.best_energy for result in results])
 
     # Weak selection and a late quench is a poor local optimum, so the descent begins far from it.
-    family = Selection(np.full(5, np.log(10.0)), duration)
+    family = Selection(np.full(5, np.log(60.0)), duration)
     found = {
         "linear": schedules.linear(2 * duration),
         "grid": grid_search(
