@@ -52,9 +52,9 @@ class Annealer:
         self._merging_share = _LOCAL_MERGING_SHARE if is_local(problem) else _MERGING_SHARE
         self._sweeps_a_merge = (1e5 + 8 * layout.terms) / (layout.terms * layout.rows)  # measured
         self._real = jax.dtypes.canonicalize_dtype(float)
-        padded = layout.variants[0].space.variables
+        padded = layout.spaces[0].variables
         self._no_start = np.zeros(words_for(padded), np.uint32)
-        spaces = jax.tree.map(self._narrowed, [variant.space for variant in layout.variants])
+        spaces = jax.tree.map(self._narrowed, layout.spaces)
         blank = blank_populations(layout.setup, padded)
         knots, orders = np.zeros(2 * KNOTS + 1, self._real), np.zeros(len(Orders._fields), np.int32)
         self._example = layout.setup, spaces[0], knots, self._no_start, orders, blank
@@ -74,8 +74,8 @@ class Annealer:
 
     def run(self, anneal: Anneal) -> Iterator[Report]:
         layout, which = self.layout, anneal.number % len(self._spaces)
-        shape, start = layout.variants[which].shape, self._no_start
-        steps, duration = self._steps(anneal.length, shape)
+        shape, start = layout.shape, self._no_start
+        steps, duration = self._steps(anneal.length)
         if anneal.start is not None:
             start = self._packed(anneal.start)
         # A step takes the values at its start, so the last knot is moved to the last step's.
@@ -122,12 +122,12 @@ class Annealer:
 
     def rounded(self, length: int) -> int:
         """A length near this one whose steps are all alike, which saves a call."""
-        return length - length % self._steps(length, self.layout.variants[0].shape)[0]
+        return length - length % self._steps(length)[0]
 
-    def _steps(self, length: int, shape: Shape) -> tuple[int, float]:
+    def _steps(self, length: int) -> tuple[int, float]:
         """The most steps that an anneal takes, and its duration."""
         if not self.sweeping:  # a step takes about this long, so the schedule ends in time
-            return length, length / np.mean(shape.drive + 2 * shape.cull)
+            return length, length / np.mean(self.layout.shape.drive + 2 * self.layout.shape.cull)
         most_sweeps = max(1, _MOST_TERMS_A_STEP // (self.layout.terms * self.layout.rows))
         steps = min(round(2 * math.sqrt(length)), -(-length // 3))  # a selection costs some sweeps
         steps = max(steps, math.ceil(length / most_sweeps))

@@ -29,16 +29,10 @@ _ACCELERATOR_LANES = 1024
 _MOST_ACCELERATOR_NUMBERS = 2**28
 
 
-class Variant(NamedTuple):
-    """One energy to anneal on. There are several only where hard clauses need a penalty."""
-
-    space: Hypercube
-    shape: Shape
-
-
 class Layout(NamedTuple):
     setup: Setup
-    variants: list[Variant]
+    spaces: list[Hypercube]  # several only where hard clauses need a penalty
+    shape: Shape
     ising: IsingForm | None  # in the units of the space
     terms: int  # read in one sweep of one row of walkers
     rows: int
@@ -50,13 +44,13 @@ def lay_out(problem: Problem, options: Options) -> Layout:
     typical, fine = defaults.scales(problem)
     # Energies of order 1 are safe in single precision, and a power of two keeps ties exact.
     unit = 2.0 ** min(math.frexp(typical)[1], 1023)
-    ising, spaces, stiff = None, list[Hypercube](), [typical]
+    ising, spaces, stiff = None, list[Hypercube](), typical
     if isinstance(problem, MaxSatProblem):
         weights = [defaults.soft_weights(problem)]
         if problem.hard.any():
             penalties = defaults.hard_weights(problem)
             weights = [np.where(problem.hard, penalty, weights[0]) for penalty in penalties]
-            stiff = [max(typical, defaults.scales(problem, weights[0]).typical)] * len(weights)
+            stiff = max(typical, defaults.scales(problem, weights[0]).typical)
         elif may_slice and (terms := clause_terms(problem, weights[0] / unit)):
             spaces = [Sliced(terms, problem.variables, rounded=True)]
         if not spaces:
@@ -85,8 +79,8 @@ def lay_out(problem: Problem, options: Options) -> Layout:
         f"a search with {walkers:,} walkers",
         "use fewer walkers or runs",
     )
-    shapes = [_shape(problem, options, typical / unit, most / unit, fine / unit) for most in stiff]
-    return Layout(setup, [*map(Variant, spaces, shapes)], ising, size, -(-walkers // lanes))
+    shape = _shape(problem, options, typical / unit, stiff / unit, fine / unit)
+    return Layout(setup, spaces, shape, ising, size, -(-walkers // lanes))
 
 
 def _setup(options: Options, form: str, lanes: int) -> Setup:
