@@ -21,7 +21,8 @@ from scipy import stats
 
 import ssmc_jax as ssmc
 from ssmc_jax import exact, landscapes, schedules
-from ssmc_jax.solver import defaults
+from ssmc_jax.solver.calibration import energy_scale
+from ssmc_jax.solver.shapes import default_schedule
 from ssmc_jax.tuning.shapes import tune_shape
 
 KNOTS = 9
@@ -208,9 +209,9 @@ def compare_shapes(group: str, shapes: dict, cases: list, seeds: int, seconds: f
 
 
 def sweep_shapes(problems: list, side: int, runs: int, sweeps: int) -> dict:
-    spaces = [(ssmc.space_of(problem), defaults.energy_scale(problem)) for problem in problems]
+    spaces = [(ssmc.space_of(problem), energy_scale(problem)) for problem in problems]
     options = {"walkers": 16, "runs": runs}
-    selection = defaults.default_schedule(problems[0]).selection
+    selection = default_schedule(problems[0]).selection
 
     def cooling(first: float, last: float) -> schedules.Schedule:
         return schedules.thermal(np.geomspace(first, last, KNOTS), sweeps, selection=selection)

@@ -7,6 +7,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from ssmc_jax import forks as _forks  # noqa: F401  it must see every fork
+
 __version__ = "0.1.0"
 
 # Each public name, and the module that holds it. A name that maps to itself is a submodule.
@@ -40,6 +42,7 @@ _EXPORTS = {
     "estimators": "estimators",
     "sample": "sampling.streaming",
     "sample_grid": "sampling.grids",
+    "read_checkpoint": "sampling.reading",
     "Sample": "sampling.tables",
     "Rows": "sampling.tables",
     "reducers": "reducers",
@@ -88,6 +91,7 @@ if TYPE_CHECKING:
     from ssmc_jax.interop import SSMCSampler as SSMCSampler
     from ssmc_jax.pytrees import static as static
     from ssmc_jax.sampling.grids import sample_grid as sample_grid
+    from ssmc_jax.sampling.reading import read_checkpoint as read_checkpoint
     from ssmc_jax.sampling.streaming import sample as sample
     from ssmc_jax.sampling.tables import Rows as Rows
     from ssmc_jax.sampling.tables import Sample as Sample

@@ -1,12 +1,16 @@
 """The package's own errors and warnings."""
 
+import os
+import sys
+import warnings
+
 
 class InputError(ValueError):
     """A file or problem that cannot be used. The message is one line: where, then why."""
 
 
 class InputWarning(UserWarning):
-    """A file that was read, but may not mean what its author thought."""
+    """A file or option that was used, but may not mean what its author thought."""
 
 
 class SimulationError(RuntimeError):
@@ -19,3 +23,11 @@ class TooLargeError(MemoryError):
 
 class NotDifferentiableError(TypeError):
     """A derivative that would silently be zero or wrong."""
+
+
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    """A warning that points at the line where the user called the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, level)

@@ -8,13 +8,16 @@ Intervals come from the scatter between runs. They leave out the bias of a finit
 """
 
 import math
-import warnings
+from typing import Any
 
 import jax
 import numpy as np
 
 from ssmc_jax import guards, stats
+from ssmc_jax.ensemble.origins import marks_of
 from ssmc_jax.ensemble.result import Result
+from ssmc_jax.errors import warn
+from ssmc_jax.kernels.base import Law
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces.base import Space
 from ssmc_jax.spaces.bits import Hypercube
@@ -30,7 +33,7 @@ __all__ = [
     "survival",
 ]
 
-_MOST_SITES = 2**20
+_MOST_SITES, _CHECKED = 2**20, 16
 _PROBES = np.linspace(0, 1, 257)
 
 
@@ -41,18 +44,26 @@ def survival(result: Result, *, confidence: float = 0.95) -> Estimate:
 
 def log_survival(result: Result, *, confidence: float = 0.95) -> Estimate:
     """The logarithm of `survival`, which cannot underflow."""
+    return _log_mean(result, _sound(result).log_survival, confidence)
+
+
+def _log_mean(result: Result, logs: Any, confidence: float) -> Estimate:
     walkers = _alive(result).sum(axis=1)
     if result.founders is not None and np.mean((families(result) == 1) & (walkers > 1)) > 0.5:
-        warnings.warn(
+        warn(
             "most runs collapsed to one family, so the interval may be too narrow: use more "
             "walkers or a slower schedule",
             RuntimeWarning,
-            stacklevel=2,
         )
-    logs = np.asarray(result.log_survival, np.float64)
+    rounding, logs = _rounding(logs), np.asarray(logs, np.float64)
     scaled = stats.mean(np.exp(logs - logs.max()), confidence=confidence)
     with np.errstate(divide="ignore"):
-        return estimate_of(*(logs.max() + np.log(np.maximum(scaled, 0))))
+        return estimate_of(*(logs.max() + np.log(np.maximum(scaled, 0)) + rounding))
+
+
+def _rounding(values: Any) -> np.ndarray:
+    """What widens an interval to cover the last digits of its values."""
+    return np.array([0, -2, 2]) * np.spacing(np.abs(np.asarray(values)).max()).astype(float)
 
 
 def distribution(result: Result, space: Space, *, confidence: float = 0.95) -> Estimate:
@@ -82,8 +93,18 @@ def lowest_eigenvalue(result: Result, schedule: Schedule, *, confidence: float =
 
     L's columns sum to 0, so it is `b` times the mean energy under the lowest eigenvector.
     """
-    energies = np.mean(np.asarray(result.energies, np.float64), axis=1, where=_alive(result))
-    return stats.mean(float(schedule.at(schedule.duration)[1]) * energies, confidence=confidence)
+    _require_origin(
+        result,
+        schedule,
+        Law.HEAT,
+        "the lowest eigenvalue needs a run of a kernel that follows the heat equation",
+    )
+    centred, b = result._centred, float(schedule.at(schedule.duration)[1])
+    energies = result.energies if centred is None else centred.with_constant(centred.energies)
+    means = np.mean(np.asarray(energies, np.float64), axis=1, where=_alive(result))
+    return estimate_of(
+        *(stats.mean(b * means, confidence=confidence) + abs(b) * _rounding(energies))
+    )
 
 
 def free_energy(
@@ -98,8 +119,19 @@ def free_energy(
     keeps_gibbs = np.allclose(deaths, np.diff(betas), rtol=1e-3, atol=1e-6 * betas[-1])
     if betas[0] != 0 or not betas[-1] > 0 or not keeps_gibbs:
         raise ValueError("the free energy needs β to rise from 0, with selection=1 throughout")
-    mass = np.array(log_survival(result, confidence=confidence))
-    value, high, low = -(mass + space.variables * math.log(2)) / betas[-1]
+    _require_origin(
+        result,
+        schedule,
+        Law.THERMAL,
+        "the free energy needs a run of Metropolis or heat-bath sweeps",
+    )
+    _require_space(result, space)
+    if result._origin is not None and not np.all(result._origin.uniform_start):
+        raise ValueError("the free energy needs a uniform start: leave start and start_sites out")
+    centred = result._centred
+    mass = np.array(_log_mean(result, (centred or result).log_survival, confidence))
+    free = -(mass + space.variables * math.log(2)) / betas[-1]
+    value, high, low = free if centred is None else centred.with_constant(free)
     return estimate_of(value, low, high)
 
 
@@ -111,11 +143,43 @@ def families(result: Result) -> np.ndarray:
     return np.count_nonzero(np.diff(founders, axis=1, prepend=-1), axis=1)
 
 
-def _alive(result: Result) -> np.ndarray:
-    """Which slots hold a walker, in runs that are sound."""
+def _require_origin(result: Result, schedule: Schedule, law: Law, needs: str) -> None:
+    """Of a user's own kernel nothing is known, so it is taken on trust."""
+    if (origin := _sound(result)._origin) is None or np.all(origin.law == Law.UNKNOWN):
+        return
+    if np.any(origin.law != law):
+        raise ValueError(f"{needs}, and this result is from another kernel or rule")
+    marks = np.asarray(marks_of(schedule, law))
+    slack = 1e-4 * np.abs(marks).max(axis=1, keepdims=True)
+    if not (np.abs(np.asarray(origin.marks) - marks) <= slack).all():
+        raise ValueError("this result was made with another schedule than the one given")
+
+
+def _require_space(result: Result, space: Space) -> None:
+    """A few of the final sites must have the energies that the run found for them."""
+    centred = result._centred
+    found = np.asarray(result.energies if centred is None else centred.energies)[:_CHECKED, 0]
+    sites = np.asarray(result.sites)[:_CHECKED, 0]
+    fits = not isinstance(space, Hypercube) or sites.shape[1:] == (space.variables,)
+    if fits and centred is not None:
+        shift, space = space._shift, space._centred()
+        fits = shift is not None and math.isclose(
+            shift.constant, centred.with_constant(0.0), rel_tol=1e-13
+        )
+    slack = 1e-3 * (np.abs(found).max() + np.ptp(np.asarray(result.energies)) + 1e-3)
+    if not fits or not np.allclose(jax.vmap(space.energy)(sites), found, rtol=0, atol=slack):
+        raise ValueError("this result was made on another space than the one given")
+
+
+def _sound(result: Result) -> Result:
     if not isinstance(result, Result) or np.ndim(result.energies) != 2:
         raise TypeError("give the result of one call of ssmc.simulate")
     guards.raise_faults(result.fault)
-    if result.alive is None:
+    return result
+
+
+def _alive(result: Result) -> np.ndarray:
+    """Which slots hold a walker."""
+    if _sound(result).alive is None:
         return np.ones(result.energies.shape, bool)
     return np.asarray(result.alive)

@@ -5,7 +5,8 @@ exact.heat(space.reduced(), schedules.linear(50.0))[0]    # the same law, on 65 
 """
 
 import math
-from typing import Any
+from dataclasses import field
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +14,10 @@ from jax import Array, lax
 from scipy import special
 
 from ssmc_jax.guards import require_count
-from ssmc_jax.pytrees import is_traced, real_array, take
+from ssmc_jax.pytrees import is_traced, real_array, static, take
 from ssmc_jax.randomness import Stream
 from ssmc_jax.spaces.bits import Hypercube, flip
+from ssmc_jax.spaces.constants import Rounding, Shift, rounding_of_table
 from ssmc_jax.spaces.graph import Graph
 from ssmc_jax.spaces.packed import PackedBits, words_for
 
@@ -26,13 +28,26 @@ class Landscape(Hypercube):
     """Strings of `len(energies) - 1` bits, where one with k ones costs `energies[k]`."""
 
     energies: Any
+    _shift: Shift | None = field(kw_only=True)
+    _blurred: bool = static(kw_only=True)
 
     def __init__(self, energies: Any, *, flip_rate: Any = None) -> None:
         energies = real_array(energies)
         if energies.ndim != 1 or not (is_traced(energies) or np.isfinite(energies).all()):
             raise ValueError("energies must list one finite number for each weight from 0 to n")
         self._set_driver(len(energies) - 1, flip_rate)
-        self._set(energies=energies)
+        self._set_energies(energies)
+
+    def _set_energies(self, energies: Any) -> None:
+        known = not is_traced(energies)
+        rounding = rounding_of_table(energies, np.diff(energies)) if known else Rounding()
+        self._set(energies=energies, _shift=rounding.shift, _blurred=rounding.blurred)
+
+    def replace(self, **fields: Any) -> Self:
+        landscape = super().replace(**fields)
+        if "energies" in fields:
+            landscape._set_energies(real_array(fields["energies"]))
+        return landscape
 
     def reduced(self) -> Graph:
         """The walk of the weight itself, on sites 0 to n. Its default start is binomial."""

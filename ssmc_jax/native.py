@@ -6,13 +6,20 @@ times the arithmetic of a one-variable update.
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+_WHOLE = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_KNOWN = ("0.10.",)  # releases that need no trial of these marks
+_QUICKLY: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 def native(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -30,22 +37,48 @@ def native(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if jax.default_backend() != "cpu":
+        if not _takes_marks():
             return function(*arguments)
-        marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-        return lax.optimization_barrier(set_xla_metadata(reading_all(*arguments), **marks))[0]
+        return lax.optimization_barrier(set_xla_metadata(reading_all(*arguments), **_WHOLE))[0]
 
     return call
 
 
 def computed(tree: Any) -> Any:
     """The same arrays. On a CPU they are stored first, not worked out again inside each gather."""
-    if jax.default_backend() != "cpu":
+    if not _takes_marks():
         return tree
     return jax.tree.map(lambda leaf: set_xla_metadata(_identity(leaf), inlineable="false"), tree)
 
 
 _identity = jax.jit(lambda leaf: lax.optimization_barrier(leaf))
+
+
+def _takes_marks() -> bool:
+    return jax.default_backend() == "cpu" and (
+        jaxlib.__version__.startswith(_KNOWN) or _passes_trial()
+    )
+
+
+@functools.cache
+def _passes_trial() -> bool:
+    """Whether this XLA compiles a marked loop, and gets it right."""
+    tripled = jax.jit(lambda x: loop(0, x, lambda _, total: total + 2, x))
+
+    def trial() -> bool:
+        return bool(jax.jit(lambda x: set_xla_metadata(tripled(x), **_WHOLE))(np.int32(5)) == 15)
+
+    with ThreadPoolExecutor(1) as outside_any_trace, suppress(Exception):
+        return outside_any_trace.submit(trial).result()
+    return False
+
+
+def compile_quickly(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """On a CPU, with the older code generator where XLA has it: it takes a third less time."""
+    if jax.default_backend() == "cpu":
+        with suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(_QUICKLY)
+    return lowered.compile()
 
 
 def loop(start: Any, stop: Any, body: Callable[[Array, Any], Any], carry: Any, by: int = 1) -> Any:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from ssmc_jax.pytrees import Pytree
 
 _GOLDEN = np.uint32(0x9E3779B9)
-_BELOW_ONE = np.float32(1 - 2.0**-24)
+_STEP, _BELOW_ONE = np.float32(2.0**-31), np.float32(1 - 2.0**-24)
 
 
 def _mix(word: Array) -> Array:
@@ -52,7 +52,20 @@ class Stream(Pytree):
         return self.bits_at(lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
 
     def uniform(self, shape: tuple[int, ...]) -> Array:
-        return to_uniform(self.bits(shape))
+        return self.as_uniform(self.bits(shape))
+
+    def uniform_from_both_ends(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """A draw and 1 less the draw. Subtracting would round away rare events of the second."""
+        bits = self.bits(shape)
+        return self.as_uniform(bits), self.as_uniform(~bits)
+
+    def as_uniform(self, bits: Array) -> Array:
+        """Floats strictly between 0 and 1, spaced 2^-62 near 0, so rare events keep their rate.
+
+        All draws of a stream share the digits past the 31st, which matter once in 2^31 draws.
+        """
+        lower_digits = (_as_float(_mix(self.high ^ _mix(self.low))) + np.float32(0.5)) * _STEP
+        return jnp.minimum((_as_float(bits) + lower_digits) * _STEP, _BELOW_ONE)
 
     def below(self, bound: Any, shape: tuple[int, ...]) -> Array:
         """Integers in [0, bound), each with its probability to within 2^-32."""
@@ -65,10 +78,9 @@ class Stream(Pytree):
         return jax.random.wrap_key_data(self.bits((count, 2)), impl="threefry2x32")
 
 
-def to_uniform(bits: Array) -> Array:
-    """Floats strictly between 0 and 1, spaced 2^-31 near 0, so that rare events keep their rate."""
-    positive = (bits >> 1).astype(jnp.int32).astype(jnp.float32)
-    return jnp.minimum((positive + np.float32(0.5)) * np.float32(2.0**-31), _BELOW_ONE)
+def _as_float(bits: Array) -> Array:
+    """The upper 31 bits: a signed number converts in one instruction."""
+    return (bits >> 1).astype(jnp.int32).astype(jnp.float32)
 
 
 def _high_product(left: Array, right: Array) -> Array:

@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -6,8 +7,11 @@ from hypothesis import HealthCheck, settings
 
 # Compiling is most of the suite's time. `XLA_FLAGS= make test` compiles as users do, and
 # test_default_compiler.py always does.
+_OLDER_GENERATOR = " --xla_cpu_use_fusion_emitters=false"  # later releases abort on this flag
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=1"
+    + _OLDER_GENERATOR * version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")),
 )
 
 settings.register_profile(

@@ -50,3 +50,24 @@ def numbered(sites):
 def gibbs(energies, beta):
     weights = np.exp(-beta * (energies - energies.min()))
     return weights / weights.sum()
+
+
+def choice(items, wanted, penalty):
+    """Choose so many items at the least cost, by a squared penalty; and the best choice."""
+    costs = np.random.default_rng(0).integers(1, 101, items)
+    terms = {(i, i): int(cost) + penalty * (1 - 2 * wanted) for i, cost in enumerate(costs)}
+    terms |= dict.fromkeys(itertools.combinations(range(items), 2), 2 * penalty)
+    cheapest = np.isin(np.arange(items), np.argsort(costs)[:wanted]).astype(np.int8)
+    return problems.qubo(terms, penalty * wanted**2), cheapest
+
+
+def tour(cities):
+    """A variable for each city at each place in the tour; and the shortest tour's length."""
+    points = np.random.default_rng(0).random((cities, 2))
+    far = np.rint(100 * np.linalg.norm(points[:, None] - points, axis=-1)).astype(int)
+    one, others, penalty = np.eye(cities, dtype=int), 1 - np.eye(cities, dtype=int), 2 * far.max()
+    rules = np.kron(one, others) + np.kron(others, one) - 2 * np.kron(one, one)
+    matrix = np.kron(far, np.roll(one, 1, axis=1)) + penalty * rules
+    orders = np.array([(0, *rest) for rest in itertools.permutations(range(1, cities))])
+    shortest = far[orders, np.roll(orders, 1, axis=1)].sum(axis=1).min()
+    return problems.qubo(matrix, int(2 * cities * penalty)), int(shortest)

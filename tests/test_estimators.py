@@ -67,3 +67,52 @@ def test_free_energy_and_gibbs_s_law_from_the_sweep():
 def test_faulty_runs_are_refused(settled):
     with pytest.raises(ssmc.SimulationError, match="NaN energy"):
         estimators.survival(settled.replace(fault=settled.fault + 1))
+
+
+SPACE, WARMING = ssmc.landscapes.hamming_weight(3), schedules.thermal([0, 1], 4)
+
+
+@pytest.mark.filterwarnings("ignore:.*thermal schedule")
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"kernel": "step"}, "another kernel"),
+        ({"kernel": ssmc.kernels.Sweep(rule="uniform")}, "another kernel or rule"),
+        ({"start_sites": np.zeros(3)}, "uniform start"),
+        ({"start": np.arange(8)}, "uniform start"),
+        ({"schedule": schedules.thermal([0, 2], 4)}, "another schedule"),
+        ({"schedule": schedules.thermal([0, 1], 4, selection=0.5)}, "another schedule"),
+        ({"space": ssmc.landscapes.Landscape([1, 2, 3, 4])}, "another space"),
+        ({"space": ssmc.landscapes.hamming_weight(4)}, "another space"),
+    ],
+    ids=str,
+)
+def test_the_free_energy_refuses_a_run_that_it_does_not_fit(change, cause):
+    options = {"space": SPACE, "schedule": WARMING, "kernel": "sweep"} | change
+    result = jax.tree.map(lambda leaf: leaf[:3], ssmc.simulate(KEY, runs=4, **options))
+    with pytest.raises(ValueError, match=cause):
+        estimators.free_energy(result, SPACE, WARMING)
+
+
+def test_the_eigenvalue_refuses_a_run_that_it_does_not_fit(settled):
+    with pytest.raises(ValueError, match="another schedule"):
+        estimators.lowest_eigenvalue(settled, schedules.constant(1, 2, 2.0))
+    with pytest.raises(ValueError, match="heat equation"):
+        estimators.lowest_eigenvalue(
+            ssmc.simulate(KEY, SPACE, WARMING, kernel="sweep", runs=4), WARMING
+        )
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: ssmc.Simulation(SPACE, WARMING),
+        lambda: ssmc.Simulation(SPACE, WARMING, kernel="fleming-viot"),
+        lambda: ssmc.Simulation(SPACE, WARMING, kernel=ssmc.kernels.Sweep(rule="uniform")),
+        lambda: ssmc.exact.heat(RING, WARMING),
+    ],
+)
+def test_an_ignored_beta_is_told_at_the_users_line(call):
+    with pytest.warns(ssmc.InputWarning, match="ignores a thermal schedule's β") as told:
+        call()
+    assert told[0].filename == __file__

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ssmc_jax.randomness import Stream, run_keys, to_uniform
+from ssmc_jax.randomness import Stream, run_keys
 from tests.laws import FALSE_ALARM, assert_frequencies
 
 AXES = ("runs", "steps", "walkers")
@@ -78,9 +78,9 @@ def test_salts_one_bit_apart_are_unrelated():
 
 
 def test_floats_avoid_both_ends_and_integers_are_exact():
-    ends = np.asarray(to_uniform(np.uint32([0, 2**32 - 1])))
+    stream = Stream(jnp.uint32(1), jnp.uint32(2))
+    ends = np.asarray(stream.as_uniform(np.uint32([0, 2**32 - 1])))
     assert 0 < ends[0] < 1e-9 and 1 - 1e-6 < ends[1] < 1
-    stream = Stream(np.uint32(1), np.uint32(2))
     for bound in (3, 2**31 - 1):
         exact = np.asarray(stream.bits((999,)), np.uint64) * np.uint64(bound) >> np.uint64(32)
         np.testing.assert_array_equal(stream.below(bound, (999,)), exact)

@@ -36,6 +36,7 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.compare", description=__doc__)
     add = parser.add_argument
     add("data", type=Path, help="the folder of instances, with its index.csv")
+    add("--field", type=Path, metavar="DIR", help="the field suite; default: field, beside DATA")
     add("--out", type=Path, required=True, metavar="DIR", help="sections not rerun are kept")
     add(
         "--only",
@@ -61,6 +62,8 @@ def parse() -> argparse.Namespace:
     options = parser.parse_args()
     if not (options.data / "index.csv").is_file():
         parser.error(f"{options.data} has no index.csv")
+    if options.field and not (options.field / "index.csv").is_file():
+        parser.error(f"{options.field} has no index.csv")
     if not 1 <= options.cores <= len(usable_cores()):
         parser.error(f"--cores must be from 1 to {len(usable_cores())}")
     if not 0 < options.scale < math.inf:
@@ -77,6 +80,7 @@ def main() -> int:
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # a peer has one core
         setting = Setting(
             data=options.data,
+            field=options.field or options.data.resolve().parent / "field",
             scratch=Path(scratch),
             cores=options.cores,
             half=options.half,

@@ -77,7 +77,7 @@ class Contender:
 
 class Ours(Contender):
     def __init__(self, name: str, cores: int, **options: Any) -> None:
-        self.name, self._options, self._worker = name, {"threads": cores, **options}, worker()
+        self.name, self._options, self._worker = name, {"threads": cores, **options}, worker(cores)
 
     def close(self) -> None:
         self._worker.shutdown()
@@ -118,7 +118,8 @@ class Annealer(Contender):
         self._seeds = np.random.default_rng(0)
 
     def takes(self, instance: Instance) -> bool:
-        return self.name != TABU or problem_of(instance.path).variables <= _LARGEST_FOR_TABU
+        problem = problem_of(instance.path)
+        return problem.terms.spins and (self.name != TABU or problem.variables <= _LARGEST_FOR_TABU)
 
     def close(self) -> None:
         for each in self._workers:

@@ -9,6 +9,7 @@ from benchmarks.compare.instances import Instance, listed
 @dataclass(frozen=True)
 class Setting:
     data: Path
+    field: Path
     scratch: Path
     cores: int
     half: str

@@ -10,10 +10,9 @@ from jax import Array
 
 from ssmc_jax import guards, stats, trees
 from ssmc_jax.claims.findings import CONFIDENCE, Finding
-from ssmc_jax.ensemble.driver import Best, drive
-from ssmc_jax.ensemble.simulation import Simulation, map_runs
+from ssmc_jax.ensemble.pacing import batch_size, map_runs
+from ssmc_jax.ensemble.simulation import Simulation
 from ssmc_jax.kernels import Population
-from ssmc_jax.randomness import run_keys
 from ssmc_jax.stats import Estimate
 
 _WALKERS_IN_A_CHUNK = 2**16
@@ -78,14 +77,10 @@ def claim(number: int, name: str, title: str) -> Callable[[Callable[[Trial], Fin
 
 @functools.partial(jax.jit, static_argnames="runs")
 def _after_steps(key: Array, plan: Simulation, steps: int, runs: int) -> Population:
-    def run(key: Array) -> Population:
-        stream, first = plan.begin(key)
-        dynamics = plan.kernel, plan.space, plan.schedule
-        return drive(
-            stream, *dynamics, first, Best.of(first), lambda now, _: now.clock.steps >= steps
-        )[0]
+    def run(key: Array, number: Array) -> Population:
+        return plan.advance(plan.first_state(key), steps).population
 
-    return map_runs(run, run_keys(key, runs), plan.start.walkers)
+    return map_runs(run, key, runs, batch_size(runs, plan.start.walkers))
 
 
 def shares_of(walkers: Any, sites: Any) -> np.ndarray:

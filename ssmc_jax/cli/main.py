@@ -15,6 +15,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from ssmc_jax import __version__
+from ssmc_jax.cli.consoles import tolerate_any_encoding
 from ssmc_jax.cli.messages import tell
 from ssmc_jax.errors import InputError, SimulationError
 from ssmc_jax.extras import MissingExtraError
@@ -50,6 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _status_of(argv: list[str]) -> int:
+    tolerate_any_encoding()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

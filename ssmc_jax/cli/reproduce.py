@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from ssmc_jax.claims.measuring import Claim
 
 _NUMBERS = range(1, 13)
-# For a terminal or pipe whose encoding lacks the mathematics' symbols.
-_PLAIN = str.maketrans({"ψ": "psi", "π": "pi", "√": "sqrt ", "×": "x", "²": "^2", "⁴": "^4"})
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,11 +50,14 @@ def run(arguments: argparse.Namespace) -> int:
     options = {"quick": arguments.quick, "seed": arguments.seed}
     numbers, findings = sorted(set(arguments.claims)), []
     if not arguments.json:
-        _say(f"Checking {len(numbers)} of the paper's claims. Intervals are {CONFIDENCE:.2%}.")
+        print(
+            f"Checking {len(numbers)} of the paper's claims. Intervals are {CONFIDENCE:.2%}.",
+            flush=True,
+        )
     for claim, finding in catalogue.check_all(numbers, **options):
         findings.append((claim, finding))
         if not arguments.json:
-            _say("\n".join(_lines(claim, finding)))
+            print("\n".join(_lines(claim, finding)), flush=True)
         if folder is not None and finding.panels:
             files.write_csv(folder / f"{files.stem(claim)}.csv", finding)
             if draws:
@@ -66,7 +67,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(files.as_json(findings, **options)))
     else:
         summary = f"\n{len(numbers) - len(failed)} of {len(numbers)} passed"
-        _say(f"{summary}; failed: {', '.join(failed)}" if failed else summary)
+        print(f"{summary}; failed: {', '.join(failed)}" if failed else summary, flush=True)
     return 1 if failed else 0
 
 
@@ -108,10 +109,3 @@ def _row(mark: str, what: str, check: "Check") -> str:
     value, low, high = check.measured
     measured = f"{value:.4g}" if low == high else repr(check.measured)
     return f"  {mark:<4}  {what}\n{'':10}predicted {check.prediction:<22} measured {measured}"
-
-
-def _say(text: str) -> None:
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    if not encoding.lower().startswith("utf"):
-        text = text.translate(_PLAIN).encode(encoding, "replace").decode(encoding)
-    print(text, flush=True)

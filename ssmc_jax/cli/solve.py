@@ -3,11 +3,13 @@
 import argparse
 import math
 import os
+from contextlib import nullcontext
 from decimal import Decimal, InvalidOperation
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ssmc_jax import formats
+from ssmc_jax.cli.evaluation import within_the_rules
 from ssmc_jax.cli.options import add_problem_arguments, count, read_problem
 from ssmc_jax.cli.reports import EvaluationReport, JsonReport, Report
 from ssmc_jax.cli.supervisor import supervise
@@ -59,20 +61,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="sweep one variable or one colour class at a time; default: by back end",
     )
-    search.add_argument("--threads", type=count, metavar="N", help="default: one for each core")
+    search.add_argument(
+        "--threads", type=count, metavar="N", help="default: one for each core; 1 with --mse"
+    )
     search.add_argument("--start", metavar="FILE", help="begin from an earlier answer")
     search.add_argument("--schedule", metavar="FILE", help="anneal along a saved schedule")
 
     output = parser.add_argument_group("output").add_mutually_exclusive_group()
     output.add_argument("--json", action="store_true", help="print one JSON object")
     output.add_argument(
-        "--mse", action="store_true", help="follow the MaxSAT Evaluation's anytime protocol"
+        "--mse",
+        action="store_true",
+        help="follow the MaxSAT Evaluation's anytime protocol, on one core and without files",
     )
 
 
 def run(arguments: argparse.Namespace) -> int:
     report = EvaluationReport if arguments.mse else JsonReport if arguments.json else Report
-    return supervise(partial(_prepare, arguments), report())
+    with (
+        within_the_rules(one_core=arguments.threads in (None, 1))
+        if arguments.mse
+        else nullcontext()
+    ):
+        return supervise(partial(_prepare, arguments), report())
 
 
 def _prepare(arguments: argparse.Namespace) -> tuple["Problem", dict[str, Any]]:
@@ -80,6 +91,8 @@ def _prepare(arguments: argparse.Namespace) -> tuple["Problem", dict[str, Any]]:
     options = {name: getattr(arguments, name) for name in _SAME_IN_PYTHON.split()}
     if arguments.mse and arguments.time_limit is None and arguments.steps is None:
         options["time_limit"] = math.inf
+    if arguments.mse and arguments.threads is None:
+        options["threads"] = 1
     if (target := arguments.target) is not None:
         from ssmc_jax.problems import ExactDecimal
 

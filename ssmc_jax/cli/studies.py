@@ -9,7 +9,7 @@ from ssmc_jax.ensemble.simulation import Simulation
 from ssmc_jax.errors import InputError
 from ssmc_jax.problems import MaxSatProblem, Problem
 from ssmc_jax.sampling.tables import Rows
-from ssmc_jax.solver.defaults import energy_scale
+from ssmc_jax.solver.calibration import energy_scale
 from ssmc_jax.spaces.of_problems import space_of
 
 _WALKERS, _DEPTH = 64, 16

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssmc_jax import guards
+from ssmc_jax.ensemble.precision import warn_if_reported_blurred
 from ssmc_jax.ensemble.scores import Ending, endings, flattened, is_real
 from ssmc_jax.ensemble.simulation import Simulation
 from ssmc_jax.kernels import Kernel
@@ -115,6 +116,9 @@ def _check(simulation: Simulation, runs: int, estimator: str, of: str) -> None:
         if value not in _CHOICES[name]:
             raise ValueError(f"{name} must be one of {', '.join(_CHOICES[name])}; got {value!r}")
     walkers = simulation.start.walkers
+    simulation.start.require_runs(runs)
+    if of != "site":
+        warn_if_reported_blurred(simulation._shift)
     if estimator == "lineage" and (of == "best" or walkers < 2):
         raise ValueError("the lineage estimator needs two or more walkers, and their final state")
     columns = sum(np.size(leaf) for leaf in jax.tree.leaves(simulation.schedule))

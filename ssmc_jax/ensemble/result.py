@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ssmc_jax.ensemble.origins import Centred, Origin
 from ssmc_jax.pytrees import Pytree, is_traced
 
 
@@ -24,6 +25,8 @@ class Result(Pytree):
     founders: Array | None
     times: Array | None  # when each record was taken
     records: Any
+    _origin: Origin | None = None
+    _centred: Centred | None = None
 
     def __repr__(self) -> str:
         shape = getattr(self.energies, "shape", None)

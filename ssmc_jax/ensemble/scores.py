@@ -1,6 +1,5 @@
 """Runs that also give the gradient of their log-probability with respect to the schedule."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +9,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ssmc_jax.ensemble.driver import Best, drive
-from ssmc_jax.ensemble.simulation import Simulation, map_runs
+from ssmc_jax.ensemble.pacing import Run, RunState, run_all
+from ssmc_jax.ensemble.simulation import Simulation, with_constant
 from ssmc_jax.errors import NotDifferentiableError
 from ssmc_jax.kernels import Population, Step, StepInfo, Sweep
 from ssmc_jax.pytrees import Pytree, static, take
-from ssmc_jax.randomness import run_keys
 from ssmc_jax.schedules import Schedule
 
 
@@ -47,7 +46,7 @@ class _Scores(Pytree):
 
     best: Best
     totals: Array | None
-    jacobian: Callable[[Array], Array] = static()  # of a step's two controls
+    jacobian: Any = static(default=None)  # of a step's two controls, during a drive
 
     def after(self, population: Population, info: StepInfo) -> "_Scores":
         totals = self.totals
@@ -75,22 +74,58 @@ def _scoring(kernel: Any) -> Any:
     return kernel
 
 
-@functools.partial(jax.jit, static_argnames=("runs", "estimator"))
+class _ScoredRun(Run):
+    """A run of `simulate`, with the scores that an estimator needs, if one is named."""
+
+    simulation: Simulation
+    estimator: str | None = static()
+
+    def first_state(self, key: Array, number: Array | None = None) -> RunState:
+        stream, population = self.simulation.begin(key, number)
+        shape = (
+            self._walkers if self.estimator == "lineage" else 1,
+            len(flattened(self.simulation.schedule)[0]),
+        )
+        totals = None if self.estimator is None else jnp.zeros(shape)
+        return RunState(stream, population, _Scores(Best.of(population), totals))
+
+    def advance(self, state: RunState, until: Any) -> RunState:
+        space, schedule = self.simulation._walked, self.simulation.schedule
+        kernel: Any = (
+            self.simulation.kernel if self.estimator is None else _scoring(self.simulation.kernel)
+        )
+        vector, rebuild = flattened(schedule)
+
+        def jacobian(steps: Array) -> Array:
+            return jax.jacrev(lambda vector: kernel.controls(rebuild(vector), steps))(vector)
+
+        def pause(population: Population, _: Any) -> Array:
+            return population.clock.steps >= until
+
+        tally = state.tally.replace(jacobian=jacobian)
+        population, tally = drive(
+            state.stream, kernel, space, schedule, state.population, tally, pause
+        )
+        return RunState(state.stream, population, tally.replace(jacobian=None))
+
+    def finish(self, state: RunState) -> Ending:
+        shift, tally = self.simulation._shift, state.tally
+        best = tally.best.energy + (0.0 if shift is None else shift.constant)
+        return Ending(with_constant(state.population, shift), best, tally.totals)
+
+    @property
+    def _walkers(self) -> int:
+        return self.simulation._walkers
+
+    @property
+    def _duration(self) -> Any:
+        return self.simulation._duration
+
+    @property
+    def _in_lockstep(self) -> bool:
+        return self.simulation._in_lockstep
+
+
 def endings(key: Array, simulation: Simulation, runs: int, estimator: str | None) -> Ending:
-    """The runs of `simulate`, with the scores that an estimator needs, if one is named."""
-    space, schedule, walkers = simulation.space, simulation.schedule, simulation.start.walkers
-    kernel: Any = simulation.kernel if estimator is None else _scoring(simulation.kernel)
-    vector, rebuild = flattened(schedule)
-    rows = walkers if estimator == "lineage" else 1
-
-    def jacobian(steps: Array) -> Array:
-        return jax.jacrev(lambda vector: kernel.controls(rebuild(vector), steps))(vector)
-
-    def run(key: Array) -> Ending:
-        stream, population = simulation.begin(key)
-        totals = None if estimator is None else jnp.zeros((rows, len(vector)))
-        tally = _Scores(Best.of(population), totals, jacobian)
-        population, tally = drive(stream, kernel, space, schedule, population, tally)
-        return Ending(population, tally.best.energy, tally.totals)
-
-    return map_runs(run, run_keys(key, runs), walkers)
+    ending: Ending = run_all(key, _ScoredRun(simulation, estimator), runs)
+    return ending

@@ -1,24 +1,29 @@
 """Independent runs of a population along a schedule."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ssmc_jax import guards
-from ssmc_jax.ensemble.driver import Summary, drive
+from ssmc_jax.ensemble import precision
+from ssmc_jax.ensemble.driver import Summary, drive, recounted
+from ssmc_jax.ensemble.origins import Centred, Origin, marks_of
+from ssmc_jax.ensemble.pacing import Progress, Run, RunState, run_all
 from ssmc_jax.ensemble.result import Result
+from ssmc_jax.ensemble.starts import start_of
+from ssmc_jax.forks import require_unforked
 from ssmc_jax.kernels import Kernel, Population, StepInfo, resolve
-from ssmc_jax.kernels.base import Start
-from ssmc_jax.pytrees import Pytree, real_array, static
-from ssmc_jax.randomness import Stream, run_keys
+from ssmc_jax.kernels.base import Law, Start
+from ssmc_jax.pytrees import is_traced, select, static
+from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
+from ssmc_jax.schedules.shapes import warn_if_thermal
 from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces.constants import Shift
 from ssmc_jax.spaces.packed import sites_of
 
 _SAMPLED = (
@@ -26,11 +31,9 @@ _SAMPLED = (
     "ssmc.expectation for a schedule's gradient, or ssmc.exact.heat on a small space, or wrap "
     "the arguments in jax.lax.stop_gradient"
 )
-_WORKING_COPIES = 4  # of a run's result, alive at once inside the loop
-_CACHED_BYTES = 2**17  # on a CPU, runs go in batches whose state fits the cache
 
 
-class Simulation(Pytree):
+class Simulation(Run):
     """Everything about a run but its key. Calling it with a key gives one run's `Result`.
 
     The options are those of `simulate`.
@@ -71,113 +74,140 @@ class Simulation(Pytree):
             space=space,
             schedule=schedule,
             kernel=resolve(kernel, dt),
-            start=_start(space, guards.require_count("walkers", walkers), start, start_sites),
+            start=start_of(space, guards.require_count("walkers", walkers), start, start_sites),
             record=record,
             record_points=guards.require_count("record_points", record_points, least=2),
             families=families,
         )
+        if self.kernel._law in (Law.HEAT, Law.OTHER):
+            warn_if_thermal(schedule, "this kernel")
+        precision.warn_if_blurred(space, self.start)
+        if record is not None:
+            precision.warn_if_reported_blurred(self._shift)
 
-    def begin(self, key: Array) -> tuple[Stream, Population]:
-        """The stream of the run's steps, and its first population."""
-        stream = Stream.of(key)
-        return stream.fold(1), self.kernel.init(
-            stream.fold(0), self.space, self.schedule, self.start
-        )
+    def __call__(self, key: Array, number: Array | None = None) -> Result:
+        precision.warn_if_reported_blurred(self._shift)
+        result: Result = super().__call__(key, number)
+        return result
 
-    def __call__(self, key: Array) -> Result:
+    def first_state(self, key: Array, number: Array | None = None) -> RunState:
         guards.without_derivative(self.schedule.at(0.0), _SAMPLED)  # it may close over a tracer
-        stream, population = self.begin(key)
-        run: Any = functools.partial(drive, stream, self.kernel, self.space, self.schedule)
-        carry = population, Summary.of(population, self.families)
-        times = records = None
-        if (record := self.record) is None:
-            population, summary = run(*carry)
+        stream, population = self.begin(key, number)
+        records = None
+        if self.record is not None:
+            shapes = jax.eval_shape(self._recorded, population)
+            blank = jax.tree.map(
+                lambda x: jnp.zeros((self.record_points, *x.shape), x.dtype), shapes
+            )
+            records = jnp.zeros(self.record_points, bool), blank
+        return RunState(stream, population, (Summary.of(population, self.families), records))
+
+    def advance(self, state: RunState, until: Any) -> RunState:
+        summary, records = state.tally
+        if self._shift is not None:
+            summary = summary.replace(
+                exposure=functools.partial(self.kernel._exposure, self.schedule)
+            )
+
+        def run_to(carry: Any, time: Any) -> Any:
+            def pause(population: Population, _: Any) -> Array:
+                return (population.clock.steps >= until) | (population.time >= time)
+
+            dynamics = self.kernel, self._walked, self.schedule
+            return drive(state.stream, *dynamics, carry[0], carry[1], pause)
+
+        def record_at(carry: Any, point: Any) -> tuple[Any, Any]:
+            share, taken, earlier = point
+            time = jnp.where(share < 1, self.schedule.duration * (share - 1e-6), jnp.inf)
+            population, _ = carry = run_to(carry, time)
+            reached = population.done | (population.time >= time)
+            return carry, (reached, select(taken, earlier, self._recorded(population)))
+
+        if records is None:
+            population, summary = run_to((state.population, summary), jnp.inf)
         else:
+            points = jnp.linspace(0, 1, self.record_points), *records
+            (population, summary), records = lax.scan(
+                record_at, (state.population, summary), points
+            )
+        return RunState(state.stream, population, (summary.replace(exposure=None), records))
 
-            def run_to(carry: Any, share: Any) -> tuple[Any, Any]:
-                until = jnp.where(share < 1, self.schedule.duration * (share - 1e-6), jnp.inf)
-                carry = run(*carry, pause=lambda population, _: population.time >= until)
-                return carry, (carry[0].time, record(carry[0]))
-
-            shares = np.linspace(0, 1, self.record_points)
-            (population, summary), (times, records) = lax.scan(run_to, carry, shares)
+    def finish(self, state: RunState) -> Result:
+        population, (summary, records) = state.population, state.tally
+        times, records = (None, None) if records is None else records[1]
+        log_survival, deaths, exposure = summary.sums + summary.lost
         # A faulty run's numbers are NaN, so that it cannot pass for a sound one unchecked.
         spoiled = jnp.where(population.fault == 0, 0, jnp.nan)
+        numbers = [x + spoiled for x in (population.energies, summary.best.energy, log_survival)]
+        centred, constant = None, 0.0
+        if (shift := self._shift) is not None:
+            centred, constant = Centred(jnp.asarray(shift.parts), *numbers), shift.constant
+        law = self.kernel._law
         return Result(
             sites=population.sites,
-            energies=population.energies + spoiled,
+            energies=numbers[0] + constant,
             best_site=sites_of(summary.best.position),
-            best_energy=summary.best.energy + spoiled,
-            log_survival=summary.log_survival + spoiled,
+            best_energy=numbers[1] + constant,
+            log_survival=numbers[2] - constant * exposure,
             steps=population.clock.steps,
-            deaths=summary.deaths,
+            deaths=deaths,
             fault=population.fault,
             capped=summary.capped,
             alive=population.alive,
             founders=summary.founders,
             times=times,
             records=records,
+            _origin=Origin(jnp.int32(law), self.start.is_uniform(), marks_of(self.schedule, law)),
+            _centred=centred,
         )
 
+    @property
+    def _walkers(self) -> int:
+        return self.start.walkers
 
-def _start(space: Space, walkers: int, distribution: Any, sites: Any) -> Start:
-    if distribution is not None:
-        if sites is not None:
-            raise ValueError("give start (a distribution) or start_sites, not both")
-        distribution = real_array(distribution)
-        if distribution.shape != (space.size,):
-            raise ValueError(
-                f"start is a distribution and needs one entry for each of the space's "
-                f"{space.size or 'unlisted'} sites, not shape {distribution.shape}; to begin at "
-                "given sites use start_sites"
-            )
-    if sites is None:
-        return Start(walkers, distribution)
+    @property
+    def _duration(self) -> Any:
+        return self.schedule.duration
 
-    def one_a_walker(shape: tuple[int, ...], given: Any) -> Array:
-        given = jnp.asarray(given)
-        if given.shape not in (shape, (walkers, *shape)):
-            raise ValueError(
-                f"start_sites has shape {given.shape}; give one site of shape {shape}, or one for "
-                f"each of the {walkers} walkers"
-            )
-        return jnp.broadcast_to(given, (walkers, *shape))
+    @property
+    def _in_lockstep(self) -> bool:
+        return self.kernel._in_lockstep
 
-    if type(space).random_site is Space.random_site:  # no example site: take one a walker
-        return Start(walkers, None, jax.tree.map(lambda x: one_a_walker(np.shape(x)[1:], x), sites))
-    example = jax.eval_shape(space.random_site, jax.random.key(0))
-    return Start(walkers, None, jax.tree.map(lambda x, y: one_a_walker(x.shape, y), example, sites))
+    @property
+    def _shift(self) -> Shift | None:
+        return _shift_under(self.kernel, self.space)
 
+    @property
+    def _walked(self) -> Space:
+        """The space as the kernel sees it."""
+        return self.space if self._shift is None else self.space._centred()
 
-def bytes_of(shapes: Any) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    def begin(self, key: Array, number: Array | None = None) -> tuple[Stream, Population]:
+        """The stream of the run's steps, and its first population."""
+        stream, start = Stream.of(key), self.start.of_run(number)
+        return stream.fold(1), self.kernel.init(stream.fold(0), self._walked, self.schedule, start)
+
+    def _recorded(self, population: Population) -> Any:
+        assert self.record is not None
+        return population.time, self.record(with_constant(population, self._shift))
 
 
-def map_runs(run: Callable[[Array], Any], keys: Array, walkers: int) -> Any:
-    """`run` for every key: all at once on an accelerator, in cache-sized batches on a CPU."""
-    count, most = len(keys), max(1, _CACHED_BYTES // (16 * walkers))
-    if jax.default_backend() != "cpu" or count <= most:
-        return jax.vmap(run)(keys)
-    batches = -(-count // most)
-    size = -(-count // batches)  # one shape for every batch, so the loop is compiled once
-    padded = keys[np.minimum(np.arange(batches * size), count - 1).reshape(batches, size)]
-    results = lax.map(jax.vmap(run), padded)
-    return jax.tree.map(lambda leaf: leaf.reshape(batches * size, *leaf.shape[2:])[:count], results)
+def _shift_under(kernel: Kernel, space: Space) -> Shift | None:
+    """A user's kernel gets the energies as they are: what a constant does to it is unknown."""
+    return None if kernel._law == Law.UNKNOWN else space._shift
 
 
-@functools.partial(jax.jit, static_argnames="runs")
-def _run_all(key: Array, simulation: Simulation, runs: int) -> Result:
-    walkers = simulation.start.walkers
-    advice = "use fewer walkers, or ssmc.sample, which streams runs in chunks"
-    what = f"{runs:,} runs of {walkers:,} walkers"
-    guards.require_memory(_WORKING_COPIES * 8 * walkers * runs, what, advice)
-    run = jax.jit(simulation.__call__)  # so that it is traced once for the size and the result
-    guards.require_memory(_WORKING_COPIES * runs * bytes_of(run.eval_shape(key)), what, advice)
-    return map_runs(run, run_keys(key, runs), walkers)
+def with_constant(population: Population, shift: Shift | None) -> Population:
+    return (
+        population
+        if shift is None
+        else population.replace(energies=population.energies + shift.constant)
+    )
 
 
 def sampled_only(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function`; differentiating its results raises an error that names `expectation`."""
+    require_unforked()
     arguments = guards.without_derivative(arguments, _SAMPLED)
     # Functions inside a space or schedule may close over what is being differentiated.
     return guards.without_derivative(function(*arguments), _SAMPLED)
@@ -198,15 +228,19 @@ def simulate(
     record_points: int = 101,
     families: bool = False,
     check: bool = True,
+    progress: Progress = None,
 ) -> Result:
     """Independent runs of `walkers` walkers each. Run i depends on the key and i alone.
 
     dt: the longest time step; None adapts it to the rates (for the sweep, None is 1).
     kernel: a name, or an object from `ssmc.kernels` with its options.
-    start: a distribution over numbered sites. start_sites: one site, or one for each walker.
+    start: a distribution over numbered sites. start_sites: one site, one for each walker, or
+        one for each walker of each run, such as an earlier result's `sites`.
     record: a function of the `Population`, kept at `record_points` evenly spaced times.
     families: keep each walker's founder, the starting walker that it descends from.
     check: raise on a fault, also under `jit`. If False, faults only show in `Result.fault`.
+    progress: whether to show a bar, or a function called now and then with the share done. By
+        default a bar appears after a second, in a terminal or a notebook.
     """
     simulation = Simulation(
         space,
@@ -220,11 +254,19 @@ def simulate(
         record_points=record_points,
         families=families,
     )
-    run_all = functools.partial(_run_all, runs=guards.require_count("runs", runs))
-    result: Result = sampled_only(run_all, key, simulation)
+    runs = simulation.start.require_runs(guards.require_count("runs", runs))
+    result: Result = sampled_only(
+        functools.partial(run_all, runs=runs, progress=progress), key, simulation
+    )
     if check:
         guards.report(result.fault)
-    return result
+    if (centred := result._centred) is None:
+        return result
+    if is_traced(result):
+        precision.warn_if_reported_blurred(simulation._shift)
+        return result
+    energies, best = map(centred.with_constant, (centred.energies, centred.best_energy))
+    return result.replace(energies=energies, best_energy=best)
 
 
 def init(
@@ -242,7 +284,9 @@ def init(
     plan = Simulation(
         space, schedule, walkers=walkers, dt=dt, kernel=kernel, start=start, start_sites=start_sites
     )
-    return _checked_now(sampled_only(_init, plan.kernel, key, space, schedule, plan.start))
+    return _checked_now(
+        sampled_only(_init, plan.kernel, key, space, schedule, plan.start.of_run(None))
+    )
 
 
 def step(
@@ -258,7 +302,9 @@ def step(
 
     A fault raises at once, but under `jit` it is kept in `population.fault` for `ssmc.check`.
     """
-    population, info = sampled_only(_step, resolve(kernel, dt), key, population, space, schedule)
+    if (kernel := resolve(kernel, dt))._law in (Law.HEAT, Law.OTHER):
+        warn_if_thermal(schedule, "this kernel")
+    population, info = sampled_only(_step, kernel, key, population, space, schedule)
     return _checked_now(population), info
 
 
@@ -267,8 +313,27 @@ def check(state: Population | Result) -> None:
     guards.report(state.fault)
 
 
-_init = jax.jit(lambda kernel, *arguments: kernel.init(*arguments))
-_step = jax.jit(lambda kernel, *arguments: kernel.step(*arguments))
+@jax.jit
+def _init(kernel: Kernel, key: Array, space: Space, schedule: Schedule, start: Start) -> Population:
+    shift = _shift_under(kernel, space)
+    return with_constant(
+        kernel.init(key, space._centred() if shift else space, schedule, start), shift
+    )
+
+
+@jax.jit
+def _step(
+    kernel: Kernel, key: Array, population: Population, space: Space, schedule: Schedule
+) -> tuple[Population, StepInfo]:
+    if (shift := _shift_under(kernel, space)) is None:
+        if space._recount_every is not None and kernel._law != Law.THERMAL:
+            population = recounted(population, space)
+        return kernel.step(key, population, space, schedule)
+    space = space._centred()  # the population's own energies have lost their last digits
+    population = population.replace(energies=space._energies(population.positions))
+    population, info = kernel.step(key, population, space, schedule)
+    decay = shift.constant * kernel._exposure(schedule, population.clock, info.dt)
+    return with_constant(population, shift), info.replace(log_survival=info.log_survival - decay)
 
 
 def _checked_now(population: Population) -> Population:

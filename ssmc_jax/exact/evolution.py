@@ -11,8 +11,10 @@ from ssmc_jax.exact.blocks import Blocks
 from ssmc_jax.exact.extrapolation import Extrapolation, Stepper
 from ssmc_jax.exact.integration import integrate
 from ssmc_jax.exact.listing import Edges, Flips, Operator, listed, operator_of, start_of
+from ssmc_jax.forks import require_unforked
 from ssmc_jax.pytrees import is_traced, real_array
 from ssmc_jax.schedules import Schedule
+from ssmc_jax.schedules.shapes import warn_if_thermal
 from ssmc_jax.spaces.base import Space
 
 _MOST_STEPS, _MOST_TRACED_STEPS = 2**20, 2**14
@@ -134,10 +136,13 @@ def _solve(
         raise TypeError(f"unknown option {min(unknown)!r}; there are times, tolerance, max_steps")
     times, tolerance = options.get("times"), options.get("tolerance")
     max_steps = options.get("max_steps")
+    require_unforked()
     require_schedule(schedule)
     shares = np.ones(()) if times is None else shares_of(schedule, times)
     quantum = start.dtype.kind == "c"
     start_type = complex if quantum else float
+    warn_if_thermal(schedule, "an exact reference")
+    shift, space = getattr(space, "_shift", None), space._centred()
     operator = operator_of(space, schedule.stages, hermitian=quantum)
     strongest = _strongest(schedule)  # traced too if the schedule closes over something traced
     traced = is_traced(operator, strongest, start, shares)
@@ -160,6 +165,9 @@ def _solve(
         states, logs, fault = integrate(
             stepper, schedule, start, flat, tolerance, max_steps, traced
         )
+        if shift is not None:
+            constant = _in_working_precision(shift.constant) * (1j if quantum else 1)
+            logs -= constant * jax.vmap(schedule._exposure)(flat * schedule.duration)
     guards.report(fault)
     if not traced:
         states, logs = np.array(states, start_type), np.array(logs, start_type)

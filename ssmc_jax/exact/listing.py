@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import sparse
 
 from ssmc_jax.errors import TooLargeError
@@ -173,11 +172,4 @@ def operator_of(space: Space, stages: int | None, hermitian: bool) -> Operator:
     plain = type(space).graph is Hypercube.graph and type(space).at_stage is Space.at_stage
     if not (isinstance(space, Hypercube) and plain):
         return Edges.of(listed(space, stages), stages is not None, hermitian)
-    return Flips(real_array(_all_energies(space)), space.flip_rate, space.variables)
-
-
-@jax.jit
-def _all_energies(space: Hypercube) -> Array:
-    sites = jnp.arange(space.size, dtype=jnp.int32)
-    batch = min(space.size, 1024)
-    return lax.map(lambda index: space.energy(space.site_at(index)), sites, batch_size=batch)
+    return Flips(space._listed_energies(), space.flip_rate, space.variables)

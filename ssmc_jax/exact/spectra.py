@@ -13,6 +13,7 @@ from ssmc_jax.errors import SimulationError
 from ssmc_jax.exact.evolution import require_schedule, shares_of
 from ssmc_jax.exact.listing import listed, rate_matrix
 from ssmc_jax.schedules import Schedule
+from ssmc_jax.schedules.shapes import warn_if_thermal
 from ssmc_jax.spaces.base import Space
 from ssmc_jax.spaces.graph import Graph
 
@@ -45,6 +46,7 @@ def lowest_eigenpair(space: Space, a: float = 1.0, b: float = 1.0) -> Eigenpair:
 def spectrum(space: Space, schedule: Schedule, times: Any = None) -> Spectrum:
     """The lowest eigenpair of `H(t)` and the gap, by default at 51 evenly spaced times."""
     require_schedule(schedule)
+    warn_if_thermal(schedule, "an exact reference")
     graph, stages = listed(space, schedule.stages), schedule.stages
     shares = np.linspace(0, 1, 51) if times is None else np.asarray(shares_of(schedule, times))
     times = shares * float(schedule.duration)

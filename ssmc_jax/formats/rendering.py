@@ -10,7 +10,7 @@ import numpy as np
 
 from ssmc_jax.errors import InputError, InputWarning
 from ssmc_jax.problems import MaxSatProblem, Problem, QuadraticProblem, format_objective, limits
-from ssmc_jax.problems.quadratic import Terms, from_terms
+from ssmc_jax.problems.quadratic import Pairs, from_pairs
 from ssmc_jax.problems.weights import Weights, concatenate
 
 _CLAUSE_FORMATS = ("cnf", "wcnf", "wcnf-legacy")
@@ -32,8 +32,8 @@ def render(problem: Problem, format: str) -> Iterable[str]:
         if format in _CLAUSE_FORMATS and (format != "cnf" or _is_unweighted(problem)):
             return _dimacs(problem, format)
     elif format == "gset" and problem.kind == "maxcut":
-        header = f"{problem.variables} {len(problem._terms.first)}\n"
-        return chain([header], _triplets(problem._terms, 1))
+        header = f"{problem.variables} {len(problem._pairs.first)}\n"
+        return chain([header], _triplets(problem._pairs, 1))
     elif format in ("qubo", "mqlib", "orlib"):
         return _qubo(problem, format)
     raise InputError(f"the format {format} cannot hold {problem!r}: use {natural_format(problem)}")
@@ -84,7 +84,7 @@ def _qubo(problem: QuadraticProblem, format: str) -> Iterable[str]:
     nodes = np.flatnonzero((first == second) & (first < variables))
     couplers = np.flatnonzero(first != second)
     order = np.concatenate([nodes, couplers])
-    terms = Terms(first[order], second[order], weights[order])
+    terms = Pairs(first[order], second[order], weights[order])
 
     offset = weights.total(first == variables)
     if negated or offset:
@@ -99,23 +99,23 @@ def _qubo(problem: QuadraticProblem, format: str) -> Iterable[str]:
     return chain([header], _triplets(terms, 1, halve_pairs=True))
 
 
-def _over_bits(problem: QuadraticProblem) -> Terms:
+def _over_bits(problem: QuadraticProblem) -> Pairs:
     """The same objective as a QUBO."""
     if problem.kind == "qubo":
-        return problem._terms
-    first, second, weights = problem._terms
+        return problem._pairs
+    first, second, weights = problem._pairs
     one = np.full_like(first, problem.variables)
     # A cut edge is x + y - 2xy. Spins multiply as (2x - 1)(2y - 1), which is right for y = 1 too.
     factors = (-2, 1, 1, 0) if problem.kind == "maxcut" else (4, -2, -2, 1)
-    expanded = Terms(
+    expanded = Pairs(
         np.concatenate([first, first, second, one]),
         np.concatenate([second, one, one, one]),
         concatenate([weights.times(factor) for factor in factors]),
     )
-    return from_terms("qubo", problem.sense, problem.variables, expanded)._terms
+    return from_pairs("qubo", problem.sense, problem.variables, expanded)._pairs
 
 
-def _triplets(terms: Terms, lowest: int, halve_pairs: bool = False) -> Iterator[str]:
+def _triplets(terms: Pairs, lowest: int, halve_pairs: bool = False) -> Iterator[str]:
     for start in range(0, len(terms.first), _ROWS_PER_PASS):
         some = slice(start, start + _ROWS_PER_PASS)
         first, second = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssmc_jax.formats.text import Line, Text
 from ssmc_jax.formats.tokens import Tokens
-from ssmc_jax.problems.quadratic import QuadraticProblem, Terms, from_terms
+from ssmc_jax.problems.quadratic import Pairs, QuadraticProblem, from_pairs
 from ssmc_jax.problems.weights import concatenate, from_integers
 
 
@@ -37,7 +37,7 @@ def read_gset(text: Text) -> QuadraticProblem:
         )
     if (parallel := lines[_repeats(terms)[1]]).size:
         text.warn(parallel.min(), "parallel edges: their weights are added")
-    return from_terms("maxcut", "max", vertices, terms, numbered_from=1)
+    return from_pairs("maxcut", "max", vertices, terms, numbered_from=1)
 
 
 def read_qbsolv(text: Text) -> QuadraticProblem:
@@ -51,7 +51,7 @@ def read_qbsolv(text: Text) -> QuadraticProblem:
     _check_count(text, header.number, nodes, diagonal, "nodes")
     _check_count(text, header.number, couplers, len(lines) - diagonal, "couplers")
     _warn_of_repeats(text, lines[_repeats(terms)[1]])
-    return from_terms("qubo", "min", variables, terms)
+    return from_pairs("qubo", "min", variables, terms)
 
 
 def read_mqlib(text: Text) -> QuadraticProblem:
@@ -104,7 +104,7 @@ def _symmetric_qubo(text: Text, header: Line, blocks: Iterable[_Rows]) -> Quadra
         )
     _warn_of_repeats(text, lines[later])
     doubled = terms.weights.times(np.where(terms.first == terms.second, 1, 2))
-    return from_terms("qubo", "max", variables, terms._replace(weights=doubled), numbered_from=1)
+    return from_pairs("qubo", "max", variables, terms._replace(weights=doubled), numbered_from=1)
 
 
 def _all_rows(text: Text) -> Iterator[_Rows]:
@@ -113,7 +113,7 @@ def _all_rows(text: Text) -> Iterator[_Rows]:
 
 def _collect(
     text: Text, blocks: Iterable[_Rows], variables: int, lowest: int, weighted: bool = True
-) -> tuple[Terms, np.ndarray]:
+) -> tuple[Pairs, np.ndarray]:
     """The terms, numbered from 0, and each one's line."""
     width, form = (3, "i j weight") if weighted else (2, "i j")
     in_range = f"the header allows {lowest} to {variables - 1 + lowest}"
@@ -135,10 +135,10 @@ def _collect(
         count += len(firsts)
         text.check_size(numbers.max(initial=0), 0, count)
     both = np.concatenate(ends)
-    return Terms(both[::2], both[1::2], concatenate(weights)), np.concatenate(lines)
+    return Pairs(both[::2], both[1::2], concatenate(weights)), np.concatenate(lines)
 
 
-def _repeats(terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+def _repeats(terms: Pairs) -> tuple[np.ndarray, np.ndarray]:
     """The earlier and the later term of each two that name the same pair."""
     first, second, _ = terms
     keys = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)

@@ -2,6 +2,8 @@
 
 import math
 import secrets
+import time
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from ssmc_jax.errors import InputError
 from ssmc_jax.extras import require
+from ssmc_jax.interop.temperatures import SCHEDULE_TYPES, temperatures
 from ssmc_jax.problems import as_problem
 
 if TYPE_CHECKING:
@@ -28,25 +31,34 @@ class SSMCSampler(dimod.Sampler):
 
     @property
     def parameters(self) -> dict[str, list[str]]:
-        names = "num_reads num_sweeps num_walkers seed initial_states time_limit"
+        names = (
+            "num_reads num_sweeps num_walkers seed initial_states time_limit beta_range "
+            "beta_schedule num_sweeps_per_beta interrupt_function"
+        )
         return {name: [] for name in names.split()} | {
-            "initial_states_generator": ["initial_states_generators"]
+            "initial_states_generator": ["initial_states_generators"],
+            "beta_schedule_type": ["beta_schedule_options"],
         }
 
     @property
     def properties(self) -> dict[str, Any]:
-        return {"initial_states_generators": _GENERATORS}
+        return {"initial_states_generators": _GENERATORS, "beta_schedule_options": SCHEDULE_TYPES}
 
     def sample(
         self,
         bqm: dimod.BinaryQuadraticModel,
-        *,
+        beta_range: Any = None,
         num_reads: int | None = None,
         num_sweeps: int | None = None,
-        num_walkers: int | None = None,
+        num_sweeps_per_beta: int = 1,
+        beta_schedule_type: str = "geometric",
         seed: int | None = None,
+        interrupt_function: Callable[[], bool] | None = None,
+        beta_schedule: Any = None,
         initial_states: Any = None,
         initial_states_generator: str = "random",
+        *,
+        num_walkers: int | None = None,
         time_limit: float | None = None,
         **unknown: Any,
     ) -> dimod.SampleSet:
@@ -58,11 +70,21 @@ class SSMCSampler(dimod.Sampler):
         or refuses ("none"). `time_limit` bounds the search, in seconds, without compiling;
         reads not begun by then are left out. The seed, drawn afresh if None, is kept in the
         sample set's `info`.
+
+        The options about β mean what they mean to D-Wave's sampler. With any of them, a read is one
+        of the last walkers of a population annealed through exactly those temperatures.
+        `interrupt_function()` is asked after each read whether to leave out the rest.
         """
         from ssmc_jax.solver.reads import independent_reads
 
+        called = time.perf_counter_ns()
         self.remove_unknown_kwargs(**unknown)
-        _check_options(num_reads, num_sweeps, num_walkers, seed, time_limit)
+        _check_options(num_reads, num_sweeps, num_sweeps_per_beta, num_walkers, seed, time_limit)
+        if interrupt_function is not None and not callable(interrupt_function):
+            raise TypeError(f"interrupt_function must be a function, not {interrupt_function!r}")
+        sweeps, ladder = temperatures(
+            num_sweeps, num_sweeps_per_beta, beta_schedule_type, beta_range, beta_schedule
+        )
         if initial_states_generator not in _GENERATORS:
             raise InputError(f"initial_states_generator must be one of {', '.join(_GENERATORS)}")
         seed = secrets.randbits(31) if seed is None else int(seed)
@@ -72,27 +94,37 @@ class SSMCSampler(dimod.Sampler):
         given = _as_bits(initial_states, labels)
         reads = int(num_reads or len(given) or 1)
         starts = _extended(given, reads, initial_states_generator, seed)
-        sweeps = 1000 if num_sweeps is None else int(num_sweeps)
+        bits, began = starts, time.perf_counter_ns()
         if labels and sweeps:
-            bits = independent_reads(
+            bits, beta_range = independent_reads(
                 problem,
                 reads=reads,
                 sweeps=sweeps,
                 seed=seed,
                 starts=starts if initial_states_generator == "tile" and len(given) else given,
+                ladder=ladder,
                 time_limit=time_limit,
                 walkers=num_walkers,
+                interrupt=interrupt_function,
             )
-        else:
-            bits = starts
-        values = 2 * bits - 1 if bqm.vartype is dimod.SPIN else bits
-        return dimod.SampleSet.from_samples_bqm((values, labels), bqm, info={"seed": seed})
+        ended, values = time.perf_counter_ns(), 2 * bits - 1 if bqm.vartype is dimod.SPIN else bits
+        info = {"seed": seed, "beta_range": beta_range, "beta_schedule_type": beta_schedule_type}
+        samples = dimod.SampleSet.from_samples_bqm((values, labels), bqm, info=info)
+        samples.info["timing"] = {
+            "preprocessing_ns": began - called,
+            "sampling_ns": ended - began,
+            "postprocessing_ns": time.perf_counter_ns() - ended,
+        }
+        return samples
 
 
-def _check_options(reads: Any, sweeps: Any, walkers: Any, seed: Any, time_limit: Any) -> None:
+def _check_options(
+    reads: Any, sweeps: Any, sweeps_per_beta: Any, walkers: Any, seed: Any, time_limit: Any
+) -> None:
     for name, value, least in [
         ("num_reads", reads, 1),
         ("num_sweeps", sweeps, 0),
+        ("num_sweeps_per_beta", sweeps_per_beta, 1),
         ("num_walkers", walkers, 1),
         ("seed", seed, 0),
     ]:

@@ -1,5 +1,6 @@
 """What every kernel shares: its state, what a step tells, and the start."""
 
+import enum
 from typing import Any
 
 import jax
@@ -7,13 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssmc_jax.choices import Choices
 from ssmc_jax.guards import Fault, flag
 from ssmc_jax.kernels.clock import Clock
-from ssmc_jax.pytrees import Pytree, static
+from ssmc_jax.pytrees import Pytree, static, take
 from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces.base import Space
 from ssmc_jax.spaces.packed import sites_of
+
+
+class Law(enum.IntEnum):
+    """What a large population follows under a kernel."""
+
+    UNKNOWN = 0  # a user's kernel
+    HEAT = 1  # the heat equation of the schedule's a and b
+    THERMAL = 2  # sweeps that keep Gibbs's law at its β
+    OTHER = 3
 
 
 class Population(Pytree):
@@ -55,6 +66,29 @@ class Start(Pytree):
     walkers: int = static()
     distribution: Any = None
     sites: Any = None  # one a walker
+    runs: int | None = static(default=None)  # if `sites` has a population for each of so many
+
+    def require_runs(self, runs: int) -> int:
+        if self.runs not in (None, runs):
+            raise ValueError(
+                f"start_sites has the walkers of {self.runs} runs: pass runs={self.runs}"
+            )
+        return runs
+
+    def of_run(self, number: Any) -> "Start":
+        if self.runs is None:
+            return self
+        if number is None:
+            raise ValueError(
+                f"start_sites has the walkers of {self.runs} runs, and this is one run: give it "
+                "one population, or use ssmc.simulate"
+            )
+        return Start(self.walkers, None, take(self.sites, number))
+
+    def is_uniform(self) -> Array:
+        if self.distribution is not None:
+            return jnp.all(self.distribution == self.distribution[0])
+        return jnp.asarray(self.sites is None)
 
     def draw(self, stream: Stream, space: Space) -> tuple[Any, Array]:
         """Positions, and whether they are valid."""
@@ -63,10 +97,12 @@ class Start(Pytree):
             return space._encode(sites), space._contains(sites)
         if self.distribution is None:
             return space._draw(stream, self.walkers), jnp.asarray(True)
-        running = jnp.cumsum(self.distribution)
-        indices = jnp.searchsorted(running, stream.uniform((self.walkers,)) * running[-1])
-        valid = jnp.all(self.distribution >= 0) & (running[-1] > 0) & jnp.isfinite(running[-1])
-        return space._encode(jax.vmap(space.site_at)(indices.astype(jnp.int32))), valid
+        sites = Choices.of(jnp.asarray(self.distribution), np.array([0, len(self.distribution)]))
+        indices = sites.draw(stream, jnp.zeros(self.walkers, jnp.int32))
+        valid = (
+            jnp.all(self.distribution >= 0) & (sites.totals[0] > 0) & jnp.isfinite(sites.totals[0])
+        )
+        return space._encode(jax.vmap(space.site_at)(indices)), valid
 
 
 class Kernel(Pytree):
@@ -86,6 +122,19 @@ class Kernel(Pytree):
         self, key: Any, population: Population, space: Space, schedule: Schedule
     ) -> tuple[Population, StepInfo]:
         raise NotImplementedError
+
+    @property
+    def _law(self) -> Law:
+        return Law.UNKNOWN
+
+    @property
+    def _in_lockstep(self) -> bool:
+        """Whether the clock follows from the schedule alone."""
+        return False
+
+    def _exposure(self, schedule: Schedule, clock: Clock, dt: Array) -> Array:
+        """`b Δt` of the step that ended at this clock: the price of a unit of energy."""
+        return dt * schedule.at(clock.time - dt / 2)[1]
 
 
 def checked_time_step(dt: Any) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ssmc_jax.choices import exclusive_events
 from ssmc_jax.guards import Fault, flag, require_count
 from ssmc_jax.kernels.base import Population, Start, StepInfo, space_now
 from ssmc_jax.kernels.selection import nth_true
@@ -47,9 +48,7 @@ class BirthDeath(EulerKernel):
         events = jnp.where(alive, b * jnp.abs(excess - pivot), 0)
         dt, clock, fault = self._time_step(population.clock, schedule, moves, events)
 
-        draw = computed(stream.uniform(alive.shape))
-        struck = draw < dt * events
-        moved = ~struck & (1 - draw < dt * moves)
+        struck, moved = computed(exclusive_events(stream, dt * events, dt * moves))
         died, split = struck & (excess > pivot), struck & (excess < pivot)
         positions, energies = space._jump(
             stream.fold(1), population.positions, population.energies, moved

@@ -14,6 +14,12 @@ MOST_STEPS = 2**31 - 1024
 _FEWEST_ADAPTIVE_STEPS = 64  # so that small rates now cannot skip a schedule's later changes
 
 
+def added(total: Array, lost: Array, term: Any) -> tuple[Array, Array]:
+    """A sum with one more term, and what rounding has kept out of it so far."""
+    after = lax.optimization_barrier(total + (term + lost))
+    return after, jnp.where(jnp.isfinite(after), (term + lost) - (after - total), 0)
+
+
 class Clock(Pytree):
     time: Array
     steps: Array
@@ -28,7 +34,8 @@ class Clock(Pytree):
 
     def tick(self, dt: Any, done: Any) -> "Clock":
         """One step later, for kernels that keep their own time."""
-        return self.replace(time=self.time + dt, steps=self.steps + 1, done=done)
+        time, lost = added(self.time, self.lost, dt)
+        return self.replace(time=time, lost=lost, steps=self.steps + 1, done=done)
 
     def room(self, schedule: Schedule) -> Array:
         """The longest step that may be taken now: to the stage's end, or the schedule's."""
@@ -42,8 +49,7 @@ class Clock(Pytree):
         """The clock after a step of at most `room`, and its faults. Bad steps stop it."""
         border = self._border(schedule)
         arrived = dt >= border - self.time - self.lost
-        time = lax.optimization_barrier(self.time + (dt + self.lost))
-        lost = (dt + self.lost) - (time - self.time)
+        time, lost = added(self.time, self.lost, dt)
         stage = self.stage + arrived
         endless = (self.steps >= MOST_STEPS) | ((dt == 0) & ~arrived)
         done = (stage >= (schedule.stages or 1)) | endless | ~(dt >= 0)

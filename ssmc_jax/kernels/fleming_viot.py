@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssmc_jax.choices import exclusive_events
 from ssmc_jax.guards import Fault, flag
-from ssmc_jax.kernels.base import Kernel, Population, Start, StepInfo, space_now
+from ssmc_jax.kernels.base import Kernel, Law, Population, Start, StepInfo, space_now
 from ssmc_jax.kernels.selection import respawn
 from ssmc_jax.pytrees import is_traced, real_array, select, take
 from ssmc_jax.randomness import Stream
@@ -42,6 +43,10 @@ class FlemingViot(Kernel):
                 raise ValueError(f"bounds must be the largest a and b, both from 0 up: {bounds}")
             self._set(bounds=bounds)
 
+    @property
+    def _law(self) -> Law:
+        return Law.HEAT
+
     def init(self, key: Any, space: Space, schedule: Schedule, start: Start) -> Population:
         if start.walkers < 2:
             raise ValueError("a Fleming-Viot walker jumps to another: use at least 2 walkers")
@@ -54,19 +59,20 @@ class FlemingViot(Kernel):
         if not isinstance(population, _Bounded):
             raise ValueError("this population has no bounds: start it with the same kernel")
         stream, space = Stream.of(key), space_now(space, schedule, population.clock)
-        draws, bounds = stream.uniform((3,)), population.bounds
-        out_rates, energies = space._out_rates(population.positions), population.energies
+        bounds, energies = population.bounds, population.energies
+        out_rates = space._out_rates(population.positions)
         proposals = bounds[0] * out_rates + bounds[1] * energies
-        running = jnp.cumsum(proposals)
-        wait, room = -jnp.log(draws[0]) / jnp.abs(running[-1]), population.clock.room(schedule)
-        dt = jnp.minimum(wait, room)
+        # Each walker has its own clock: in a running sum of rates, a slow one would be lost.
+        draws, from_above = stream.uniform_from_both_ends(energies.shape)
+        waits = -jnp.where(draws < 0.5, jnp.log1p(-draws), jnp.log(from_above)) / jnp.abs(proposals)
+        slot, room = jnp.argmin(waits), population.clock.room(schedule)
+        dt = jnp.minimum(waits[slot], room)
         clock, fault = population.clock.advance(schedule, dt)
 
         a, b = schedule.at(clock.time)
-        slot = jnp.sum(running[:-1] < draws[1] * running[-1], dtype=jnp.int32)
-        chosen = (jnp.arange(len(energies)) == slot) & (wait < room)
-        died = chosen & (draws[2] * proposals < b * energies)
-        moved = chosen & ~died & ((1 - draws[2]) * proposals < a * out_rates)
+        chosen = (jnp.arange(len(energies)) == slot) & (dt < room)
+        shares = (rates[slot] / proposals[slot] for rates in (b * energies, a * out_rates))
+        died, moved = (chosen & event for event in exclusive_events(stream.fold(3), *shares))
         walker = take((population.positions, energies, moved), slot[None])
         positions, energies = select(
             moved,

@@ -5,8 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ssmc_jax.choices import exclusive_events
+from ssmc_jax.errors import warn
 from ssmc_jax.guards import Fault, flag
-from ssmc_jax.kernels.base import Kernel, Population, StepInfo, checked_time_step, space_now
+from ssmc_jax.kernels.base import Kernel, Law, Population, StepInfo, checked_time_step, space_now
 from ssmc_jax.kernels.clock import Clock, Grid
 from ssmc_jax.kernels.selection import respawn
 from ssmc_jax.native import computed
@@ -15,6 +17,7 @@ from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces.base import Space
 
+_FRACTION = 0.1
 _ROUNDING = 1e-5  # how far past 1 a sum of probabilities may round
 
 
@@ -25,13 +28,23 @@ class EulerKernel(Kernel):
     """
 
     dt: Any = None
-    fraction: Any = 0.1
+    fraction: Any = _FRACTION
 
     def __post_init__(self) -> None:
         if self.dt is not None:
             checked_time_step(self.dt)
         if not is_traced(self.fraction) and not 0 < self.fraction <= 1:
             raise ValueError(f"fraction must be above 0 and at most 1; got {self.fraction}")
+        if self.dt is not None and not is_traced(self.fraction) and self.fraction != _FRACTION:
+            warn("fraction is for an adaptive time step: with a dt it is ignored")
+
+    @property
+    def _law(self) -> Law:
+        return Law.HEAT
+
+    @property
+    def _in_lockstep(self) -> bool:
+        return self.dt is not None
 
     def _time_step(
         self, clock: Clock, schedule: Schedule, moves: Array, events: Array
@@ -57,6 +70,14 @@ class Step(EulerKernel):
 
     skip_idle: bool = static(default=False)
 
+    @property
+    def _law(self) -> Law:
+        return Law.OTHER if self.skip_idle else Law.HEAT
+
+    @property
+    def _in_lockstep(self) -> bool:
+        return self.dt is not None and not self.skip_idle
+
     def step(
         self, key: Any, population: Population, space: Space, schedule: Schedule
     ) -> tuple[Population, StepInfo]:
@@ -66,10 +87,7 @@ class Step(EulerKernel):
         out_rates, excess = space._out_rates(population.positions), population.energies - lowest
         dt, clock, fault = self._time_step(population.clock, schedule, a * out_rates, b * excess)
 
-        # The two events sit at opposite ends of the draw, so the best walker can never die.
-        draw = stream.uniform(excess.shape)
-        died = draw < dt * b * excess
-        moved = ~died & (1 - draw < dt * a * out_rates)
+        died, moved = exclusive_events(stream, dt * b * excess, dt * a * out_rates)
         positions, energies = space._jump(
             stream.fold(1), population.positions, population.energies, moved
         )

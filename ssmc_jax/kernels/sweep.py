@@ -10,8 +10,8 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from ssmc_jax.guards import Fault, flag, require_count
-from ssmc_jax.kernels.base import Kernel, Population, StepInfo, checked_time_step
-from ssmc_jax.kernels.clock import Grid
+from ssmc_jax.kernels.base import Kernel, Law, Population, StepInfo, checked_time_step
+from ssmc_jax.kernels.clock import Clock, Grid
 from ssmc_jax.kernels.movers import colour, dense, fields, generic, sequential, sliced
 from ssmc_jax.kernels.movers.offers import Job, Moved, Offers, Walkers
 from ssmc_jax.kernels.selection import respawn
@@ -29,6 +29,7 @@ from ssmc_jax.spaces.sparse import Sparse
 
 RULES = ("metropolis", "heat-bath", "uniform")
 FORMS = ("auto", "sequential", "colour")
+_MOST_DIFFERENCES = 2**14
 _ROUNDING = 1e-5  # how far, relative to β, a flat schedule may round downhill
 
 
@@ -65,35 +66,61 @@ class Sweep(Kernel):
     def step(
         self, key: Any, population: Population, space: Space, schedule: Schedule
     ) -> tuple[Population, StepInfo]:
+        steps, grid = population.clock.steps, Grid.of(schedule, self.dt)
+        drive, cull = self.controls(schedule, steps)
+        after, info = self.sweep_and_select(Stream.of(key), population, space, drive, cull)
+        slack = _ROUNDING * jnp.abs(schedule.beta(population.time))
+        fault = (
+            after.fault | grid.fault | flag(Fault.NEGATIVE_RATE, ~(drive >= 0) | ~(cull >= -slack))
+        )
+        return after.replace(clock=grid.clock_at(steps + 1), fault=fault), info.replace(dt=grid.dt)
+
+    def sweep_and_select(
+        self, stream: Stream, population: Population, space: Space, drive: Array, cull: Array
+    ) -> tuple[Population, StepInfo]:
+        """A step with these `controls`, which leaves the clock alone."""
         if not isinstance(space, Hypercube):
             raise TypeError(f"the sweep needs bit strings, not a {type(space).__name__}")
-        stream, steps = Stream.of(key), population.clock.steps
-        grid, (drive, cull) = Grid.of(schedule, self.dt), self.controls(schedule, steps)
         move = self._flip_uniformly if self.rule == "uniform" else self._flip_thermally
         words, energies, move_scores = move(stream.fold(1), population, space, drive)
 
         lowest = jnp.min(energies)
-        fault = grid.fault | flag(Fault.NAN_ENERGY, ~jnp.isfinite(energies))
-        slack = _ROUNDING * jnp.abs(schedule.beta(population.time))
-        fault |= flag(Fault.NEGATIVE_RATE, ~(drive >= 0) | ~(cull >= -slack))
         excess = energies - lowest
         risk = -jnp.expm1(-cull * excess)
         died = stream.uniform(excess.shape) < risk
-        positions = population.positions.replace(words=words)
-        after = Population(positions, energies, grid.clock_at(steps + 1), population.fault | fault)
+        fault = population.fault | flag(Fault.NAN_ENERGY, ~jnp.isfinite(energies))
+        after = Population(
+            population.positions.replace(words=words), energies, population.clock, fault
+        )
         after, parents = respawn(stream.fold(2), after, died)
 
         log_survival = jnp.log1p(-jnp.mean(risk)) - cull * lowest
         cull_scores = jnp.where(cull > 0, excess * (jnp.where(died, 1 / risk, 0) - 1), 0)
         scores = jnp.stack([move_scores, cull_scores], axis=-1) if self._scored else None
-        return after, StepInfo(grid.dt, parents, died, log_survival, scores)
+        return after, StepInfo(self.dt, parents, died, log_survival, scores)
 
     def controls(self, schedule: Schedule, steps: Array) -> Array:
         """β (or `a Δt`, for the uniform rule) and `b Δt` of one step: all its law takes."""
         grid = Grid.of(schedule, self.dt)
-        now, then = grid.time_at(steps), grid.time_at(steps + 1)
+        now = grid.time_at(steps)
         drive = grid.dt * schedule.at(now)[0] if self.rule == "uniform" else schedule.beta(now)
-        return jnp.stack([drive, schedule.death_strength(now, then)])
+        # In a long run two neighbouring times round to one, so several steps share a difference.
+        block = (grid.total - 1) // _MOST_DIFFERENCES + 1
+        first = steps // block * block
+        count = jnp.clip(grid.total - first, 1, block)
+        strength = schedule.death_strength(grid.time_at(first), grid.time_at(first + count))
+        return jnp.stack([drive, strength / count.astype(float)])
+
+    @property
+    def _law(self) -> Law:
+        return Law.HEAT if self.rule == "uniform" else Law.THERMAL
+
+    @property
+    def _in_lockstep(self) -> bool:
+        return True
+
+    def _exposure(self, schedule: Schedule, clock: Clock, dt: Array) -> Array:
+        return self.controls(schedule, clock.steps - 1)[1]
 
     def _flip_uniformly(
         self, stream: Stream, population: Population, space: Hypercube, drive: Array

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssmc_jax.problems.assignments import as_bits, labelled, read_only
+from ssmc_jax.problems.terms import Terms, offsets
 from ssmc_jax.problems.weights import Weights
 
 _CLAUSES_PER_BLOCK = 1 << 14  # sorted in cache, so that time stays linear
@@ -36,6 +37,17 @@ class MaxSatProblem:
         """Each clause's weight, rounded for the search; 0 for a hard clause."""
         return read_only(self._weights.floats())
 
+    @cached_property
+    def terms(self) -> Terms:
+        """The objective in floats, as the search reads it."""
+        arrays = self.literals, self.starts, self.float_weights, self.hard
+        return Terms.of_clauses(self.variables, *arrays)
+
+    @property
+    def adds_exactly(self) -> bool:
+        """Whether doubles hold every sum of the weights."""
+        return self._weights.fit_doubles()
+
     def objective(self, assignment: ArrayLike) -> float:
         """The exact weight of the falsified soft clauses: an int if all weights are whole."""
         return self._weights.total(self.falsified(assignment))
@@ -47,12 +59,25 @@ class MaxSatProblem:
 
     def falsified(self, assignment: ArrayLike) -> np.ndarray:
         """For each clause, whether none of its literals is true."""
+        return self._true_literals(assignment)[1] == 0
+
+    def improving_flips(self, assignment: ArrayLike, among: np.ndarray) -> np.ndarray:
+        """Which of the variables in the mask would, flipped alone, lower the exact objective."""
+        (true, counts), lengths = self._true_literals(assignment), np.diff(self.starts)
+        owners = np.abs(self.literals) - 1
+        decisive = np.flatnonzero((counts.repeat(lengths) == true) & among[owners])
+        clauses = np.searchsorted(self.starts, decisive, side="right") - 1
+        changes = self._weights[clauses].times(np.where(true[decisive], 1, -1))
+        return changes.sum_by(owners[decisive], self.variables).signs() < 0
+
+    def _true_literals(self, assignment: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each literal is true, and how many are in each clause."""
         bits = as_bits(assignment, self.variables)
         truth = np.concatenate([[False], bits, ~bits[::-1]])  # a literal is its own index
-        true_before = np.zeros(len(self.literals) + 1, np.uint32)
-        np.cumsum(truth.take(self.literals), dtype=np.uint32, out=true_before[1:])
+        true, true_before = truth.take(self.literals), np.zeros(len(self.literals) + 1, np.uint32)
+        np.cumsum(true, dtype=np.uint32, out=true_before[1:])
         at_starts = true_before.take(self.starts)
-        return at_starts[1:] == at_starts[:-1]
+        return true, at_starts[1:] - at_starts[:-1]
 
     def label(self, assignment: ArrayLike) -> dict[Any, int]:
         """The assignment as `{variable: 0 or 1}`, with variables numbered from 1."""
@@ -69,7 +94,7 @@ def from_clauses(
     variables: int, literals: np.ndarray, lengths: np.ndarray, hard: np.ndarray, weights: Weights
 ) -> MaxSatProblem:
     """A problem from checked arrays, without repeated literals and tautologies."""
-    starts = _offsets(lengths)
+    starts = offsets(lengths)
     needed = np.ones(len(literals), bool)
     tautology = np.zeros(len(lengths), bool)
     for first in range(0, len(lengths), _CLAUSES_PER_BLOCK):
@@ -77,19 +102,13 @@ def from_clauses(
         span = slice(starts[first], starts[min(clauses.stop, len(lengths))])
         _mark_redundant(literals[span], lengths[clauses], needed[span], tautology[clauses])
     if not needed.all():
-        starts = _offsets(np.diff(_offsets(needed)[starts])[~tautology])
+        starts = offsets(np.diff(offsets(needed)[starts])[~tautology])
         literals, hard, weights = literals[needed], hard[~tautology], weights[~tautology]
     if hard.any():
         weights = weights.times(~hard)
     arrays = map(read_only, (literals.astype(np.int32, copy=False), starts, hard))
     literals, starts, hard = arrays
     return MaxSatProblem(int(variables), literals, starts, hard, weights.trimmed())
-
-
-def _offsets(lengths: np.ndarray) -> np.ndarray:
-    offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:])
-    return offsets
 
 
 def _mark_redundant(

@@ -12,7 +12,8 @@ from ssmc_jax.errors import InputError
 from ssmc_jax.problems import limits
 from ssmc_jax.problems.clauses import MaxSatProblem, from_clauses
 from ssmc_jax.problems.labels import sorted_labels
-from ssmc_jax.problems.quadratic import Kind, QuadraticProblem, Terms, from_terms
+from ssmc_jax.problems.polynomials import model_of, vartype_of
+from ssmc_jax.problems.quadratic import Kind, Pairs, QuadraticProblem, from_pairs
 from ssmc_jax.problems.weights import BINARY_BASE, Weights, concatenate, from_integers, from_numbers
 
 Problem = MaxSatProblem | QuadraticProblem
@@ -22,7 +23,7 @@ class _Entries(NamedTuple):
     """Terms over the variables 0, 1, …, and their labels if they have any."""
 
     variables: int
-    terms: Terms
+    terms: Pairs
     labels: tuple[Any, ...] | None = None
 
 
@@ -30,7 +31,8 @@ def as_problem(thing: Any) -> Problem:
     """The problem that an object usually stands for.
 
     A list of clauses or a PySAT formula is MaxSAT, a matrix or a dict of pairs is a QUBO, a
-    NetworkX graph is Max-Cut, and a dimod model is a QUBO or an Ising model by its variable type.
+    NetworkX graph is Max-Cut, and a dimod model or polynomial is a QUBO or an Ising model by its
+    variable type.
     """
     if isinstance(thing, Problem):
         return thing
@@ -42,11 +44,13 @@ def as_problem(thing: Any) -> Problem:
         return maxsat(thing.soft, thing.wght, thing.hard, variables=thing.nv)
     if _has(thing, "clauses", "nv"):
         return maxsat(thing.clauses, variables=thing.nv)
-    if _has(thing, "linear", "quadratic", "offset", "vartype") and _has(thing.vartype, "name"):
-        if thing.vartype.name == "SPIN":
-            return ising(thing.linear, thing.quadratic, thing.offset)
-        diagonal = {(label, label): bias for label, bias in thing.linear.items()}
-        return qubo({**diagonal, **thing.quadratic}, thing.offset)
+    if vartype_of(thing):
+        spins, linear, quadratic, offset = model_of(thing)
+        if spins:
+            return ising(linear, quadratic, offset)
+        return qubo(
+            {**{(label, label): bias for label, bias in linear.items()}, **quadratic}, offset
+        )
     if _has(thing, "nodes", "edges"):
         return maxcut(thing)
     if isinstance(thing, Mapping) or _has(thing, "shape"):
@@ -107,6 +111,7 @@ def qubo(matrix_or_dict: Any, offset: Any = 0) -> QuadraticProblem:
 
     Every entry counts once, so `Q[i, j]` and `Q[j, i]` add.
     """
+    _refuse_vartype(matrix_or_dict, "SPIN")
     if _is_dict(matrix_or_dict):
         return _energy("qubo", _dict_entries(matrix_or_dict), offset)
     return _energy("qubo", _matrix_entries(matrix_or_dict), offset)
@@ -118,6 +123,7 @@ def ising(fields: Any, couplings: Any, offset: Any = 0) -> QuadraticProblem:
     `fields` is a vector, `{label: h}` or None; `couplings` is a matrix, `{(label, label): J}` or
     None. Every entry counts once, so `J[i, j]` and `J[j, i]` add.
     """
+    _refuse_vartype(couplings, "BINARY")
     if isinstance(fields, Mapping):
         names, strengths = list(fields), from_numbers(fields.values())
     else:
@@ -154,11 +160,18 @@ def maxcut(graph_or_matrix_or_edges: Any) -> QuadraticProblem:
         entries = _edge_entries((*edge[:2], graph[edge]) for edge in graph)
     else:
         entries = _edge_entries(graph)
-    return from_terms("maxcut", "max", entries.variables, entries.terms, labels=entries.labels)
+    return from_pairs("maxcut", "max", entries.variables, entries.terms, labels=entries.labels)
 
 
 def _has(thing: Any, *attributes: str) -> bool:
     return all(hasattr(thing, attribute) for attribute in attributes)
+
+
+def _refuse_vartype(thing: Any, wrong: str) -> None:
+    if vartype_of(thing) == wrong:
+        raise InputError(
+            f"this model's variables are {wrong}: pass it to solve or as_problem as it is"
+        )
 
 
 def _is_dict(thing: Any) -> bool:
@@ -185,11 +198,11 @@ def _vector(numbers: Any) -> Iterable[Any]:
 def _energy(kind: Kind, entries: _Entries, offset: Any) -> QuadraticProblem:
     variables, terms, labels = entries
     terms = _with_constant_factor(terms, variables, np.array([variables]), from_numbers([offset]))
-    return from_terms(kind, "min", variables, terms, labels=labels)
+    return from_pairs(kind, "min", variables, terms, labels=labels)
 
 
-def _with_constant_factor(terms: Terms, variables: int, places: np.ndarray, more: Weights) -> Terms:
-    return Terms(
+def _with_constant_factor(terms: Pairs, variables: int, places: np.ndarray, more: Weights) -> Pairs:
+    return Pairs(
         np.concatenate([terms.first, places]),
         np.concatenate([terms.second, np.full(len(places), variables)]),
         concatenate([terms.weights, more]),
@@ -220,7 +233,7 @@ def _labelled_entries(pairs: list[Any], weights: Iterable[Any], nodes: Iterable[
     labels = sorted_labels(chain(nodes, chain.from_iterable(pairs)))
     index = {label: place for place, label in enumerate(labels)}
     ends = np.fromiter(map(index.__getitem__, chain.from_iterable(pairs)), np.int64)
-    return _Entries(len(labels), Terms(ends[::2], ends[1::2], from_numbers(weights)), labels)
+    return _Entries(len(labels), Pairs(ends[::2], ends[1::2], from_numbers(weights)), labels)
 
 
 def _matrix_entries(matrix: Any) -> _Entries:
@@ -246,7 +259,7 @@ def _matrix_entries(matrix: Any) -> _Entries:
         rows, columns = np.nonzero(matrix != 0)
         values = matrix[rows, columns]
     limits.check_size(0, len(rows))
-    return _Entries(matrix.shape[0], Terms(rows, columns, from_numbers(values)), labels)
+    return _Entries(matrix.shape[0], Pairs(rows, columns, from_numbers(values)), labels)
 
 
 def _is_nested_adjacency(rows: Any) -> bool:
@@ -264,10 +277,10 @@ def _adjacency_entries(matrix: Any) -> _Entries:
     used = weights.signs() != 0
     if not (upper & used).any() or not (lower & used).any():
         return entries
-    skew = Terms(rows, columns, weights.times(np.where(upper, 1, -1)))
-    difference = from_terms("maxcut", "max", variables, skew).ising().couplings
+    skew = Pairs(rows, columns, weights.times(np.where(upper, 1, -1)))
+    difference = from_pairs("maxcut", "max", variables, skew).ising().couplings
     # Matrices computed in floats are often symmetric only up to rounding.
     rounding = 1e-12 * np.abs(weights.floats()).max() if weights.base == BINARY_BASE else 0
     if (np.abs(difference) > rounding).any():
         raise InputError("an adjacency matrix must be symmetric or triangular; try A + A.T")
-    return _Entries(variables, Terms(rows[upper], columns[upper], weights[upper]), labels)
+    return _Entries(variables, Pairs(rows[upper], columns[upper], weights[upper]), labels)

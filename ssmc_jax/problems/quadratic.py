@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssmc_jax.problems.assignments import as_bits, labelled, read_only
-from ssmc_jax.problems.weights import Weights
+from ssmc_jax.problems.terms import Terms
+from ssmc_jax.problems.weights import Weights, concatenate
 
 Kind = Literal["maxcut", "qubo", "ising"]
 Sense = Literal["min", "max"]
@@ -27,7 +28,7 @@ class IsingForm(NamedTuple):
     offset: float
 
 
-class Terms(NamedTuple):
+class Pairs(NamedTuple):
     """Exact terms. Index `variables` stands for the constant 1: linear terms and the offset."""
 
     first: np.ndarray
@@ -43,17 +44,26 @@ class QuadraticProblem:
     sense: Sense
     variables: int
     labels: tuple[Any, ...] | None
-    _terms: Terms
+    _pairs: Pairs
     _numbered_from: int
     read_seconds: float = 0.0  # how long `read` took
 
     def objective(self, assignment: ArrayLike) -> float:
         """The exact cut weight or energy: an int if all weights are whole."""
-        values = np.concatenate([self._values(assignment), np.ones(1, np.int8)])
-        first, second = values.take(self._terms.first), values.take(self._terms.second)
-        return self._terms.weights.total(
-            first ^ second if self.kind == "maxcut" else first * second
-        )
+        return self._pairs.weights.total(self._product(*self._factors(assignment)))
+
+    def improving_flips(self, assignment: ArrayLike, among: np.ndarray) -> np.ndarray:
+        """Which of the variables in the mask would, flipped alone, improve the exact objective."""
+        factors, among, changes, owners = self._factors(assignment), np.append(among, False), [], []
+        for ends, (own, other) in zip(self._pairs[:2], (factors, factors[::-1]), strict=True):
+            near = np.flatnonzero(among[ends])
+            own, other = own[near], other[near]
+            flipped = -own if self.kind == "ising" else 1 - own
+            change = self._product(flipped, other) - self._product(own, other)
+            changes.append(self._pairs.weights[near].times(change))
+            owners.append(ends[near])
+        signs = concatenate(changes).sum_by(np.concatenate(owners), self.variables).signs()
+        return signs < 0 if self.sense == "min" else signs > 0
 
     def is_feasible(self, assignment: ArrayLike) -> bool:
         """True for every assignment of the right length: there are no constraints."""
@@ -69,8 +79,18 @@ class QuadraticProblem:
         return self._ising
 
     @cached_property
+    def terms(self) -> Terms:
+        """The same energy, as the search reads it."""
+        return Terms.of_spins(*self.ising())
+
+    @property
+    def adds_exactly(self) -> bool:
+        """Whether doubles hold every sum of the weights."""
+        return self._pairs.weights.fit_doubles()
+
+    @cached_property
     def _ising(self) -> IsingForm:
-        first, second, exact = self._terms
+        first, second, exact = self._pairs
         weights = exact.floats() * (1 if self.sense == "min" else -1)
         constant = first == self.variables
         linear = (second == self.variables) & ~constant
@@ -91,6 +111,13 @@ class QuadraticProblem:
         first, second, couplings, fields = map(read_only, (first, second, couplings, fields))
         return IsingForm(first, second, couplings, fields, float(offset))
 
+    def _factors(self, assignment: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        values = np.concatenate([self._values(assignment), np.ones(1, np.int8)])
+        return values.take(self._pairs.first), values.take(self._pairs.second)
+
+    def _product(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return first ^ second if self.kind == "maxcut" else first * second
+
     def _values(self, assignment: ArrayLike) -> np.ndarray:
         bits = as_bits(assignment, self.variables).view(np.int8)
         return 2 * bits - 1 if self.kind == "ising" else bits
@@ -98,15 +125,15 @@ class QuadraticProblem:
     def __repr__(self) -> str:
         return (
             f"QuadraticProblem(kind={self.kind!r}, sense={self.sense!r}, "
-            f"variables={self.variables}, terms={len(self._terms.first)})"
+            f"variables={self.variables}, terms={len(self._pairs.first)})"
         )
 
 
-def from_terms(
+def from_pairs(
     kind: Kind,
     sense: Sense,
     variables: int,
-    terms: Terms,
+    terms: Pairs,
     *,
     labels: tuple[Any, ...] | None = None,
     numbered_from: int = 0,
@@ -130,5 +157,5 @@ def from_terms(
     used = weights.signs() != 0
     if not used.all():
         keys, weights = keys[used], weights[used]
-    merged = Terms((keys >> 32).astype(np.int32), keys.astype(np.int32), weights.trimmed())
+    merged = Pairs((keys >> 32).astype(np.int32), keys.astype(np.int32), weights.trimmed())
     return QuadraticProblem(kind, sense, int(variables), labels, merged, numbered_from)

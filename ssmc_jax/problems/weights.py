@@ -47,6 +47,17 @@ class Weights:
     def sum_runs(self, starts: np.ndarray) -> "Weights":
         return replace(self, limbs=np.add.reduceat(self.limbs, starts, axis=1))
 
+    def sum_by(self, groups: np.ndarray, count: int) -> "Weights":
+        """For each of `count` groups, the sum of the weights that `groups` puts in it."""
+        limbs = np.zeros((len(self.limbs), count), np.int64)
+        for sums, limb in zip(limbs, self.limbs, strict=True):
+            np.add.at(sums, groups, limb)
+        return replace(self, limbs=limbs)
+
+    def fit_doubles(self) -> bool:
+        """Whether the weights are whole, and so small that doubles add even their quarters."""
+        return self.lowest == 0 and bool(np.abs(self.floats()).sum() < 2**48)
+
     def total(self, coefficients: np.ndarray) -> float:
         """The exact sum of the weights, each multiplied by -1, 0 or 1."""
         numerator = 0

@@ -78,10 +78,6 @@ class Reducer(Pytree):
     def _finish(self, state: Any, runs: int, intervals: Intervals) -> Any:
         raise NotImplementedError
 
-    def _settings(self) -> Any:
-        """Whatever shapes the state but is not seen on the device."""
-        return type(self).__name__
-
 
 def selected(of: Selector, result: Any) -> Any:
     if of is None:
@@ -91,7 +87,11 @@ def selected(of: Selector, result: Any) -> Any:
     fields = result if isinstance(result, Mapping) else _fields(result)
     value = fields.get(of) if isinstance(result, Mapping) else getattr(result, of, None)
     if value is None:
-        known = ", ".join(str(name) for name in fields if fields[name] is not None)
+        known = ", ".join(
+            str(name)
+            for name in fields
+            if fields[name] is not None and not str(name).startswith("_")
+        )
         raise ValueError(f"a run's result has no {of!r}; it has {known or 'no named fields'}")
     return value
 
@@ -113,7 +113,13 @@ class _Custom(Reducer):
     _fewest_runs: ClassVar[int | None] = None
 
     def _observe(self, result: Any) -> Any:
-        return jax.tree.map(jnp.asarray, selected(self.of, result))
+        def public(part: Any) -> Any:
+            """A whole result is kept without its private fields, which a release may change."""
+            return part.replace(_origin=None, _centred=None) if hasattr(part, "_origin") else part
+
+        value = selected(self.of, result)
+        value = jax.tree.map(public, value, is_leaf=lambda part: hasattr(part, "_origin"))
+        return jax.tree.map(jnp.asarray, value)
 
     def _start(self, shapes: Any) -> Any:
         return self.initial()
@@ -124,11 +130,6 @@ class _Custom(Reducer):
 
     def _finish(self, state: Any, runs: int, intervals: Intervals) -> Any:
         return jax.tree.map(lambda leaf: leaf if leaf.ndim else leaf.item(), state)
-
-    def _settings(self) -> Any:
-        code = getattr(self.update, "__code__", None)
-        constants = [x for x in getattr(code, "co_consts", ()) if isinstance(x, int | float)]
-        return getattr(code, "co_code", None), getattr(code, "co_names", None), constants
 
 
 def _widened(values: np.ndarray) -> np.ndarray:

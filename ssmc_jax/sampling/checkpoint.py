@@ -1,91 +1,93 @@
-"""A tally on disk.
+"""Saving a job's tally, and resuming from it."""
 
-The file is a line with the format's version, a line with the SHA-256 of the rest, a line of JSON,
-and then arrays in NumPy's .npy format, none of them pickled.
-"""
-
-import errno
-import hashlib
-import io
-import json
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 
-from ssmc_jax.errors import InputError
-from ssmc_jax.files import replacing
+from ssmc_jax.errors import warn
+from ssmc_jax.sampling import stored, version1
 from ssmc_jax.sampling.devices import from_leader
-from ssmc_jax.sampling.tally import Tally
-
-_SIGNATURE = b"ssmc-checkpoint "
-_VERSION = b"1"
+from ssmc_jax.sampling.fingerprints import difference, fingerprint
+from ssmc_jax.sampling.measurement import Measurement, Outline
+from ssmc_jax.sampling.reading import contents_of
+from ssmc_jax.sampling.tally import Rule, Tally
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str], settings: dict[str, str], mesh: Mesh) -> None:
-        self._path = Path(os.path.realpath(os.path.expanduser(path)))
-        self._name, self._settings, self._mesh = os.fspath(path), settings, mesh
+    def __init__(
+        self, path: str | os.PathLike[str], mesh: Mesh, rule: Rule, labels: dict[str, Any]
+    ) -> None:
+        self._path, self._name = Path(os.path.realpath(os.path.expanduser(path))), os.fspath(path)
+        self._mesh, self._rule, self._labels = mesh, rule, labels
 
-    def resume(self, empty: Tally, most_runs: int | None) -> Tally:
+    def resume(
+        self, measurement: Measurement, outline: Outline, first_run: int, empty: Tally
+    ) -> Tally:
         """The stored tally. A new file is written now, so that a bad path fails at once."""
-        found = from_leader(self._mesh, self._read)
-        if not found:
+        self._names = measurement.names
+        self._job = fingerprint(measurement, outline, empty.states, first_run)
+        content = from_leader(self._mesh, self._read)
+        if not content:
             self.save(empty)
             return empty
-        tally = self._decoded(found, empty)
-        if most_runs is not None and tally.runs > most_runs:
-            raise self._refusal(f"holds {tally.runs:,} runs, more than the {most_runs:,} asked for")
+        found, unknown = stored.decoded(content, self._name), list[str]()
+        if found.version == 1:
+            settings = found.header["settings"], self._job["settings"]
+            other, unknown = version1.compare(*settings, measurement, outline, empty.states)
+        else:
+            other = difference(found.header, self._job)
+        if other is not None:
+            raise stored.refusal(self._name, f"is from other settings: it has another {other}")
+        tally = self._tally(found, empty)
+        if (most := self._rule.runs) is not None and tally.runs > most:
+            raise stored.refusal(
+                self._name, f"holds {tally.runs:,} runs, more than the {most:,} asked for"
+            )
+        if unknown:
+            warn(
+                f"{self._name}: the checkpoint has version 1, against which these cannot be "
+                f"checked: {', '.join(unknown)}. Make sure that they are unchanged. Further runs "
+                "have the same law, but may not be the draws that the earlier release would make"
+            )
         return tally
 
     def save(self, tally: Tally) -> None:
         from_leader(self._mesh, lambda: self._write(tally))
 
     def _read(self) -> bytes:
-        if not self._path.exists():
-            return b""
-        if not self._path.is_file():
-            raise OSError(errno.EINVAL, "a checkpoint must be a plain file", self._name)
-        with open(self._path, "rb") as file:
-            start = file.read(len(_SIGNATURE))
-            return start + file.read() if start == _SIGNATURE else b"something else"
+        return stored.read(self._path, self._name) if self._path.exists() else b""
 
     def _write(self, tally: Tally) -> bytes:
-        header = {"settings": self._settings, "folded": tally.folded, "seconds": tally.seconds}
-        body = io.BytesIO()
-        body.write(json.dumps(header).encode() + b"\n")
-        for leaf in jax.tree.leaves((tally.states, tally.waiting)):
-            np.save(body, leaf, allow_pickle=False)
-        try:
-            with replacing(self._path) as file:
-                file.write(b"%b%b\n%b\n" % (_SIGNATURE, _VERSION, _checksum(body.getvalue())))
-                file.write(body.getvalue())
-        except OSError as error:
-            cause = f"cannot write the checkpoint ({error.strerror}); an earlier one is unchanged"
-            raise OSError(error.errno, cause, self._name) from error
+        arrays = jax.tree.leaves((tally.states, tally.waiting))
+        results = contents_of(self._names, tally, arrays)
+        header = self._job | {
+            "folded": tally.folded,
+            "seconds": tally.seconds,
+            "runs": tally.runs,
+            "confidence": float(self._rule.confidence),
+            "anytime": self._rule.intervals.anytime,
+            "labels": self._labels,
+            "results": results,
+        }
+        stored.write(self._path, self._name, header, arrays)
         return b""
 
-    def _decoded(self, found: bytes, empty: Tally) -> Tally:
-        file = io.BytesIO(found)
-        if file.read(len(_SIGNATURE)) != _SIGNATURE:
-            raise self._refusal("is damaged, or is some other file")
-        version, checksum = file.readline().strip(), file.readline().strip()
-        if version != _VERSION and version.isdigit():
-            raise self._refusal(f"has format {version[:9].decode()}, which needs another ssmc-jax")
-        if version != _VERSION or checksum != _checksum(found[file.tell() :]):
-            raise self._refusal("is damaged")
-        header = json.loads(file.readline())
-        for name, value in self._settings.items():
-            if header["settings"].get(name) != value:
-                raise self._refusal(f"is from other settings: it has another {name}")
-        states, waiting = jax.tree.map(
-            lambda _: np.load(file, allow_pickle=False), (empty.states, empty.waiting)
-        )
+    def _tally(self, found: stored.Stored, empty: Tally) -> Tally:
+        blanks, structure = jax.tree.flatten((empty.states, empty.waiting))
+        count, arrays = len(jax.tree.leaves(empty.states)), found.arrays[: len(blanks)]
+        rows = [(x.shape[1:], x.itemsize) for x in blanks[count:]]
+        if [(x.shape[1:], x.itemsize) for x in arrays[count:]] != rows:
+            raise stored.refusal(self._name, "is from other settings: its runs had another shape")
         # .npy does not know bfloat16 and its kin by name.
-        waiting = jax.tree.map(lambda got, blank: got.view(blank.dtype), waiting, empty.waiting)
+        arrays[count:] = [
+            x.view(y.dtype) for x, y in zip(arrays[count:], blanks[count:], strict=True)
+        ]
+        states, waiting = jax.tree.unflatten(structure, arrays)
+        header = found.header
         return replace(
             empty,
             states=states,
@@ -93,12 +95,3 @@ class Checkpoint:
             folded=header["folded"],
             seconds=header["seconds"],
         )
-
-    def _refusal(self, cause: str) -> InputError:
-        return InputError(
-            f"{self._name}: the checkpoint {cause}; it is unchanged, so move it or name another"
-        )
-
-
-def _checksum(body: bytes) -> bytes:
-    return hashlib.sha256(body).hexdigest().encode()

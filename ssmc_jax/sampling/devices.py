@@ -7,6 +7,7 @@ chunks of any length share one compiled program.
 import functools
 import json
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -73,19 +74,38 @@ class Runner:
         slots = max(1, min(_CHUNK_RUNS, _CHUNK_BYTES // outline.observed_bytes) // batch)
         self.round = batch * mesh.size  # runs in one batch on every device
         self.most = min(slots * self.round, chunk or slots * self.round)
-        placed = jax.device_put(measurement, NamedSharding(mesh, PartitionSpec()))
-        self._call = functools.partial(run_batches, placed, mesh=mesh, batch=batch, slots=slots)
-        self.observe(0, 0)
+        # Narrowed first: processes compare a double with its own narrowed copy, and disagree.
+        narrowed = jax.tree.map(_as_jax_holds_it, measurement)
+        placed = jax.device_put(narrowed, NamedSharding(mesh, PartitionSpec()))
+        numbers = np.uint32(0), np.uint32(0), np.int32(0)
+        program = run_batches.lower(placed, *numbers, mesh=mesh, batch=batch, slots=slots).compile()
+        self._call, self._double = functools.partial(program, placed), jax.enable_x64.value
 
     def observe(self, first: int, count: int) -> tuple[Any, np.ndarray]:
         """The observations and the faults of `count` runs, which is at most `most`."""
         high, low = divmod(first, 2**32)
         rounds = -(-count // self.round)
-        filled = self._call(np.uint32(low), np.uint32(high), np.int32(rounds))
+
+        def compute() -> Any:
+            with jax.enable_x64(self._double):
+                return jax.device_get(self._call(np.uint32(low), np.uint32(high), np.int32(rounds)))
+
+        # In another thread, so that Ctrl-C need not wait for a long run to end.
+        worker = ThreadPoolExecutor(1)
+        try:
+            filled = worker.submit(compute).result()
+        finally:
+            worker.shutdown(wait=False)
         return jax.tree.map(
             lambda leaf: leaf.reshape(len(leaf) * self.round, *leaf.shape[2:])[:count],
-            jax.device_get(filled),
+            filled,
         )
+
+
+def _as_jax_holds_it(leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray | np.generic | float | int):
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+    return leaf
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "batch", "slots"))

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssmc_jax.progress import progress_bar
 from ssmc_jax.reducers import Reducer
 from ssmc_jax.sampling.devices import Runner, from_leader, full_batch, leads, mesh_of
-from ssmc_jax.sampling.measurement import Measurement, Outline, Together, digest, typed_key
-from ssmc_jax.sampling.progress import progress_bar
+from ssmc_jax.sampling.identity import digest
+from ssmc_jax.sampling.measurement import Measurement, Outline, Together, typed_key
 from ssmc_jax.sampling.streaming import Job, raise_first_fault, showing
 from ssmc_jax.sampling.tables import Rows, Sample, row_of
 from ssmc_jax.sampling.tally import Rule, Tally
@@ -81,7 +82,9 @@ def sample_grid(
             if len(group) == 1:
                 path = None if folder is None else folder / f"{group[0].name}.ssmc"
                 watcher = showing(show, len(samples), len(points))
-                samples[group[0].name] = job.run(group[0].measurement, path, watcher)
+                samples[group[0].name] = job.run(
+                    group[0].measurement, path, watcher, group[0].labels
+                )
             else:
                 samples.update(_side_by_side(group, job))
                 if show:

@@ -1,6 +1,5 @@
 """One numbered run as the reducers see it, and what its traced program tells about it."""
 
-import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -12,6 +11,7 @@ from jax import Array
 from jax.extend import core
 
 from ssmc_jax import guards
+from ssmc_jax.forks import require_unforked
 from ssmc_jax.pytrees import Pytree, is_traced, static
 from ssmc_jax.randomness import run_key
 from ssmc_jax.reducers import Reducer
@@ -29,6 +29,7 @@ class Measurement(Pytree):
     def __init__(
         self, key: Array, run: Callable[[Array], Any], reducers: Mapping[str, Reducer]
     ) -> None:
+        require_unforked()
         if is_traced(key, run):
             raise TypeError("sample is a loop on the host: under jit, vmap or grad use simulate")
         if not callable(run):
@@ -91,7 +92,7 @@ def typed_key(key: Any) -> Array:
     return key
 
 
-# Under `jit`, so that it is traced once for its sizes, its fingerprint and its loop.
+# Under `jit`, so that it is traced once for its sizes, its digest and its loop.
 measure = jax.jit(lambda measurement, low, high: measurement(low, high))
 
 
@@ -104,8 +105,8 @@ class Outline:
         self.observed_bytes = _bytes(jax.tree.leaves(self.shapes))
         sizes = [
             (equation.primitive.name, _bytes([out.aval for out in equation.outvars]))
-            for program in _programs(self.program)
-            for equation in _opened(program).eqns
+            for program in programs_in(self.program)
+            for equation in opened(program).eqns
         ]
         self.widest_bytes = max(size for _, size in sizes)
         loops = [size for name, size in sizes if name in ("while", "scan")]
@@ -117,58 +118,14 @@ def _bytes(shapes: list[Any]) -> int:
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
-def _opened(program: Any) -> core.Jaxpr:
+def opened(program: Any) -> core.Jaxpr:
     return program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
 
 
-def _programs(program: Any) -> Iterator[Any]:
+def programs_in(program: Any) -> Iterator[Any]:
     """A program and all those inside it."""
     yield program
-    for equation in _opened(program).eqns:
+    for equation in opened(program).eqns:
         for value in jax.tree.leaves(equation.params):
             if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-                yield from _programs(value)
-
-
-def fingerprint(measurement: Measurement, outline: Outline, states: Any) -> dict[str, str]:
-    """Digests of all that decides the results, each under the words that an error uses for it."""
-    settings = [reducer._settings() for reducer in measurement.reducers]
-    return {
-        "key": digest([measurement.key_data, str(measurement.key_kind)]),
-        "jax_enable_x64 setting": str(jax.enable_x64.value),
-        "set of reducers": digest([measurement.names, settings, *jax.tree.leaves(states)]),
-        "space, schedule or kernel": digest(jax.tree.leaves(measurement.run)),
-        "program (walkers, a function, a constant in one, or a library's version)": digest(
-            _instructions(outline.program)
-        ),
-    }
-
-
-def _instructions(whole: Any) -> Iterator[Any]:
-    """What a program computes, with the constants it closes over and without any name."""
-    for program in _programs(whole):
-        yield from getattr(program, "consts", ())
-        body = _opened(program)
-        made = [out for equation in body.eqns for out in equation.outvars]
-        numbers = {name: k for k, name in enumerate([*body.constvars, *body.invars, *made])}
-        for used in (*(equation.invars for equation in body.eqns), body.outvars):
-            yield from (x.val if isinstance(x, core.Literal) else numbers[x] for x in used)
-        for equation in body.eqns:
-            options = [
-                x
-                for x in jax.tree.leaves(equation.params)
-                if isinstance(x, int | float | np.number)
-            ]
-            yield equation.primitive.name, options, [str(out.aval) for out in equation.outvars]
-
-
-def digest(parts: Any) -> str:
-    running = hashlib.sha256()
-    for part in parts:
-        if hasattr(part, "dtype"):
-            if jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
-                part = jax.random.key_data(part)
-            array = np.asarray(part)
-            part = array.dtype.name, array.shape, hashlib.sha256(array.tobytes()).hexdigest()
-        running.update(f"{part!r};".encode())
-    return running.hexdigest()
+                yield from programs_in(value)

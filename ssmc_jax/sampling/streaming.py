@@ -15,11 +15,11 @@ from jax.sharding import Mesh
 
 from ssmc_jax import guards
 from ssmc_jax.errors import SimulationError
+from ssmc_jax.progress import Show, progress_bar
 from ssmc_jax.reducers import Reducer
 from ssmc_jax.sampling.checkpoint import Checkpoint
 from ssmc_jax.sampling.devices import Runner, from_leader, leads, mesh_of
-from ssmc_jax.sampling.measurement import Measurement, Outline, fingerprint
-from ssmc_jax.sampling.progress import Show, progress_bar
+from ssmc_jax.sampling.measurement import Measurement, Outline
 from ssmc_jax.sampling.tables import Sample
 from ssmc_jax.sampling.tally import Rule, Tally
 
@@ -96,7 +96,11 @@ class Job:
             raise ValueError(f"checkpoint_every must be 0 or more; got {self.checkpoint_every}")
 
     def run(
-        self, measurement: Measurement, path: str | os.PathLike[str] | None, watcher: Watcher | None
+        self,
+        measurement: Measurement,
+        path: str | os.PathLike[str] | None,
+        watcher: Watcher | None,
+        labels: dict[str, Any] | None = None,
     ) -> Sample:
         began = time.monotonic()
         if self.rule.wants_precision and measurement.reducers[0]._fewest_runs is None:
@@ -105,9 +109,8 @@ class Job:
         tally = Tally.empty(measurement.reducers, outline.shapes[0])
         store = None
         if path is not None:
-            settings = fingerprint(measurement, outline, tally.states)
-            store = Checkpoint(path, settings | {"first_run": str(self.first_run)}, self.mesh)
-            tally = store.resume(tally, self.rule.runs)
+            store = Checkpoint(path, self.mesh, self.rule, labels or {})
+            tally = store.resume(measurement, outline, self.first_run, tally)
         if stopped_by := self._enough(tally):
             return self.sample_of(measurement, tally, stopped_by, time.monotonic() - began)
 

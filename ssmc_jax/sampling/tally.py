@@ -97,9 +97,12 @@ class Tally:
             return False
         return rule.excess_width(first._finish(self.states[0], self.folded, rule.intervals)) <= 1
 
+    def totals(self) -> tuple[Any, ...]:
+        """The states with the waiting runs folded in too."""
+        return (self._folding(self.runs - self.folded) if self.runs > self.folded else self).states
+
     def results(self, intervals: Intervals) -> list[Any]:
-        whole = self._folding(self.runs - self.folded) if self.runs > self.folded else self
-        pairs = zip(self.reducers, whole.states, strict=True)
+        pairs = zip(self.reducers, self.totals(), strict=True)
         return [reducer._finish(state, self.runs, intervals) for reducer, state in pairs]
 
     def _block_length(self) -> int:

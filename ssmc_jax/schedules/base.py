@@ -29,8 +29,16 @@ class Schedule(Pytree):
 
     def beta(self, time: Any) -> Array:
         """The sweep's inverse temperature. The default, the integral of `b`, keeps Gibbs's law."""
-        rates = jax.vmap(lambda share: self.at(time * share)[1])((_NODES + 1) / 2)
-        return time * jnp.sum(rates * (_WEIGHTS / 2))
+        return self._exposure(time)
+
+    def _exposure(self, time: Any) -> Array:
+        """The integral of `b` up to this time, piece by piece."""
+        corners = np.concatenate([[0], [] if self.steady else self.corners, [1]])
+        ends = jnp.minimum(jnp.asarray(corners, float) * self.duration, time).at[-1].set(time)
+        lengths = jnp.diff(ends)[:, None]
+        times = ends[:-1, None] + lengths * jnp.asarray((_NODES[None] + 1) / 2, float)
+        rates = jax.vmap(jax.vmap(lambda time: self.at(time)[1]))(times)
+        return jnp.sum(rates * lengths * jnp.asarray(_WEIGHTS[None] / 2, float))
 
     def death_strength(self, start: Any, end: Any) -> Array:
         """`b Δt` of a sweep between two times."""

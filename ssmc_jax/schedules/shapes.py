@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssmc_jax.errors import warn
 from ssmc_jax.guards import require_count
 from ssmc_jax.pytrees import is_traced, real_array, static
 from ssmc_jax.schedules.base import Schedule
@@ -116,6 +117,15 @@ class FromFunction(Schedule):
         extra = () if self.parameters is None else (self.parameters,)
         a, b = self.function(time, *extra)
         return jnp.asarray(a, float), jnp.asarray(b, float)
+
+
+def warn_if_thermal(schedule: Schedule, reader: str) -> None:
+    """For whatever reads `a` and `b` alone."""
+    if isinstance(schedule, Thermal):
+        warn(
+            f"{reader} ignores a thermal schedule's β: it moves at a = 1 and selects at "
+            "b = selection × dβ/dt. Use the sweep, or give a and b with schedules.piecewise_linear"
+        )
 
 
 def _checked(name: str, values: Any, *, positive: bool = False) -> Any:

@@ -4,26 +4,32 @@ import hashlib
 import math
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ssmc_jax import guards
 from ssmc_jax.problems import Problem
-from ssmc_jax.solver import cache
+from ssmc_jax.solver import cache, shapes
+from ssmc_jax.solver.calibration import Calibration, is_local
 from ssmc_jax.solver.crossover import merge_all
-from ssmc_jax.solver.defaults import KNOTS, SMALL, Shape, is_local
+from ssmc_jax.solver.descent import Descent
+from ssmc_jax.solver.ladders import RUNGS, Allowance, Pulses, Rungs, cooling
 from ssmc_jax.solver.layout import lay_out
+from ssmc_jax.solver.lengths import SMALL, size_of
 from ssmc_jax.solver.options import Options
-from ssmc_jax.solver.program import Orders, Progress, advance, blank_populations
-from ssmc_jax.spaces.packed import words_for
+from ssmc_jax.solver.program import Orders, Progress, advance, blank_arguments
+from ssmc_jax.solver.shapes import KNOTS, Shape
 
 _TERMS_A_CALL = 4e6  # some milliseconds
 _MOST_TERMS_A_STEP = 3e7
 _MERGING_SHARE, _LOCAL_MERGING_SHARE = 0.02, 0.5  # of the work of an anneal's sweeps
 _MERGES_A_REPORT = 8
 _REHEAT = 0.5  # the share of the schedule that an anneal from a given start skips
+_PULSING_SHARE = 0.6  # of an anneal, where there are walls
+_FEWEST_SWEEPS_TO_PULSE = 100
+_FIRST_PULSE = 5.0  # its β, times the scale of energy
 
 
 class Anneal(NamedTuple):
@@ -34,137 +40,194 @@ class Anneal(NamedTuple):
 
 
 class Report(NamedTuple):
-    """One call's work, and the best site that it saw."""
+    """One call's work, and the best site that it saw; in the last, the whole anneal's best."""
 
     energy: float
     bits: np.ndarray
-    updates: int
-    deaths: int
-    last: bool
+    updates: int = 0
+    deaths: int = 0
+    last: bool = False
     merged: bool = False  # whether the anneal was long enough for merging to be worth its time
 
 
 class Annealer:
-    def __init__(self, problem: Problem, options: Options) -> None:
-        self.variables, self.seed = problem.variables, options.seed
-        self.layout = layout = lay_out(problem, options)
-        self.sweeping = options.method == "sweep"
-        self._merging_share = _LOCAL_MERGING_SHARE if is_local(problem) else _MERGING_SHARE
-        self._sweeps_a_merge = (1e5 + 8 * layout.terms) / (layout.terms * layout.rows)  # measured
-        self._real = jax.dtypes.canonicalize_dtype(float)
-        padded = layout.spaces[0].variables
-        self._no_start = np.zeros(words_for(padded), np.uint32)
+    def __init__(self, problem: Problem, options: Options, descend: Descent) -> None:
+        self.problem, self.options, self.descend = problem, options, descend
+        self.calibration = Calibration(problem.terms)
+        self.sweeping, self._local = options.method == "sweep", is_local(problem.terms)
+        self._given = options.shape and options.shape.per(self.calibration.unit, self.sweeping)
+        self.layout = layout = lay_out(problem.terms, self.calibration, options)
+        self._work = size_of(problem) * layout.rows  # of one sweep of all walkers
+        self._sweeps_a_merge = (1e5 + 8 * size_of(problem)) / self._work  # measured
+        self.real: np.dtype = np.dtype(np.float64 if layout.double else np.float32)
         spaces = jax.tree.map(self._narrowed, layout.spaces)
-        blank = blank_populations(layout.setup, padded)
-        knots, orders = np.zeros(2 * KNOTS + 1, self._real), np.zeros(len(Orders._fields), np.int32)
-        self._example = layout.setup, spaces[0], knots, self._no_start, orders, blank
+        blank = blank_arguments(layout.setup, spaces[0].variables, self.real)
+        self._program = cache.Program(advance, (layout.setup, spaces[0], *blank), layout.double)
+        self._no_start, self._blank = blank[1], jax.tree.leaves(blank[3])
         self._spaces = [jax.tree.leaves(space) for space in spaces]
-        if (
-            layout.terms > SMALL or jax.default_backend() != "cpu"
-        ):  # else a copy each call is cheaper
-            self._spaces = jax.device_put(self._spaces)
-        self._blank = jax.tree.leaves(blank)
+        if size_of(problem) > SMALL or jax.default_backend() != "cpu":  # else copying is cheaper
+            with jax.enable_x64(layout.double):
+                self._spaces = jax.device_put(self._spaces)
 
     @property
     def is_compiled(self) -> bool:
-        return cache.is_loaded(advance, self._example)
+        return self._program.is_loaded
 
     def compile(self) -> None:
-        self._program = cache.compiled(advance, self._example)
+        self._program.load()
+
+    @property
+    def shape(self) -> Shape:
+        """The user's schedule, or the default for the scales as they now stand."""
+        if self._given:
+            return self._given
+        scales, spins = self.calibration.scales, self.problem.terms.spins
+        shape = (
+            shapes.sweep_shape(scales, spins, self._local)
+            if self.sweeping
+            else shapes.step_shape(scales)
+        )
+        return shapes.with_selection(shape, self.options.selection, self.sweeping)
+
+    def pilot(self, anneal: Anneal) -> Iterator[Report]:
+        """An anneal that ends in a descent, whose minimum sets the temperatures of the others."""
+        for report in self.run(anneal):
+            yield report
+        self.calibration.observe(self.descend(report.bits))
 
     def run(self, anneal: Anneal) -> Iterator[Report]:
-        layout, which = self.layout, anneal.number % len(self._spaces)
-        shape, start = layout.shape, self._no_start
-        steps, duration = self._steps(anneal.length)
+        walk, shape = _Walk(self, anneal), self.shape
         if anneal.start is not None:
-            start = self._packed(anneal.start)
-        # A step takes the values at its start, so the last knot is moved to the last step's.
-        first, last = (anneal.start is not None) * _REHEAT, steps / max(steps - 1, 1)
-        shape = _part(shape, first if steps > 1 else 1, first + (1 - first) * last)
-        knots = np.concatenate([*shape, [duration]]).astype(self._real)
-        digest = hashlib.blake2b(f"{self.seed} {anneal.number}".encode(), digest_size=8).digest()
-        low, high = np.frombuffer(digest, "<i4")
-        walkers = layout.setup.walkers
-        state, step, left, began = self._blank, 0, anneal.length, time.perf_counter()
-        spent = 0
-        while True:
-            sweeps, count = 1, max(1, int(_TERMS_A_CALL / (20 * walkers * layout.setup.runs)))
-            if self.sweeping:
-                if anneal.deadline is not None and spent:
-                    now = time.perf_counter()
-                    left = int((anneal.deadline - now) * spent / (now - began))
-                    left -= int(self._merges(spent + left) * self._sweeps_a_merge)
-                sweeps, longer = divmod(max(left, steps - step), steps - step)
-                count = max(1, int(_TERMS_A_CALL / ((sweeps + 4) * layout.terms * layout.rows)))
-                count = min(count, steps - step - longer)  # the last steps have one sweep more
-            orders = Orders(
-                low, high, sweeps, step, min(step + count, steps), anneal.start is not None
-            )
-            arguments = knots, start, np.array(orders, np.int32)
-            progress, energy, words, *state = self._program(
-                *self._spaces[which], *arguments, *state
-            )
-            progress = Progress(*np.asarray(progress).tolist())
-            guards.raise_faults(progress.fault & ~guards.Fault.EXTINCT)
-            step, left, spent = orders.last_step, left - sweeps * count, spent + sweeps * count
-            last = bool(progress.done) or step >= steps
-            updates = progress.steps * walkers * (sweeps * self.variables if self.sweeping else 1)
-            report = Report(
-                np.asarray(energy).item(), self._unpacked(words), updates, progress.deaths, last
-            )
-            if last and (merges := self._merges(spent)):
-                yield report._replace(last=False)
-                yield from self._merged(report, state, merges)
-            else:
-                yield report
-            if last:
-                return
+            shape = shape.at(np.linspace(_REHEAT, 1, KNOTS))
+        reports = (
+            self._sweep(walk, anneal, shape) if self.sweeping else self._step(walk, anneal, shape)
+        )
+        yield from _ended_by_the_best(reports)
 
-    def rounded(self, length: int) -> int:
-        """A length near this one whose steps are all alike, which saves a call."""
-        return length - length % self._steps(length)[0]
+    def follow(self, anneal: Anneal, betas: np.ndarray) -> Iterator[np.ndarray]:
+        """Population annealing through exactly these β. Gives one walker after each call."""
+        walk, allowance = _Walk(self, anneal), Allowance(anneal.length, None)
+        for rungs in cooling(
+            Shape(betas, np.ones(2)), len(betas), allowance, _TERMS_A_CALL / self._work
+        ):
+            walk.climb(rungs)
+            yield walk.unpacked(walk.words[0])
 
-    def _steps(self, length: int) -> tuple[int, float]:
-        """The most steps that an anneal takes, and its duration."""
-        if not self.sweeping:  # a step takes about this long, so the schedule ends in time
-            return length, length / np.mean(self.layout.shape.drive + 2 * self.layout.shape.cull)
-        most_sweeps = max(1, _MOST_TERMS_A_STEP // (self.layout.terms * self.layout.rows))
+    def _step(self, walk: "_Walk", anneal: Anneal, shape: Shape) -> Iterator[Report]:
+        shape, setup = shape.per(1 / self.layout.unit, sweeping=False), self.layout.setup
+        # A step takes about this long, so the schedule ends in time.
+        pace = 1 / np.mean(shape.drive + 2 * shape.cull)
+        knots = np.column_stack([*shape, np.full(KNOTS, anneal.length * pace)])
+        reads = max(
+            20, size_of(self.problem) // (4 * self.problem.variables)
+        )  # terms, for a walker
+        count = max(1, int(_TERMS_A_CALL / (reads * setup.walkers * setup.runs)))
+        while walk.steps < anneal.length and not walk.done:
+            yield walk.call(knots, min(count, anneal.length - walk.steps))
+
+    def _sweep(self, walk: "_Walk", anneal: Anneal, shape: Shape) -> Iterator[Report]:
+        scales, selection = self.calibration.scales, self.options.selection
+        pulsed = scales.walled and not self._given and selection != 0
+        share = _PULSING_SHARE * (pulsed and anneal.length >= _FEWEST_SWEEPS_TO_PULSE)
+        length, deadline = anneal.length - int(share * anneal.length), anneal.deadline
+        if deadline is not None:
+            merging = self._merges(length) * self._sweeps_a_merge / anneal.length
+            deadline -= (deadline - time.perf_counter()) * (1 - (1 - share) / (1 + merging))
+        allowance, a_call = Allowance(length, deadline), _TERMS_A_CALL / self._work
+        for rungs in cooling(shape, self._steps(length), allowance, a_call):
+            yield walk.climb(rungs)
+        yield from self._merged(walk, self._merges(allowance.spent))
+        if share:
+            allowance = Allowance(anneal.length - length, anneal.deadline)
+            beta = _FIRST_PULSE / math.sqrt(scales.typical * scales.fine)
+            pulses = Pulses(beta, 1 if selection is None else selection, allowance, a_call)
+            for rungs in pulses:
+                yield walk.climb(rungs)
+                pulses.observe(walk.lows, 8 * np.finfo(self.real).eps)
+
+    def _steps(self, length: int) -> int:
+        most_sweeps = max(1, _MOST_TERMS_A_STEP // self._work)
         steps = min(round(2 * math.sqrt(length)), -(-length // 3))  # a selection costs some sweeps
-        steps = max(steps, math.ceil(length / most_sweeps))
-        return steps, steps
+        return max(steps, math.ceil(length / most_sweeps))
 
     def _merges(self, sweeps: int) -> int:
-        layout = self.layout
-        if not self.sweeping or layout.ising is None:
+        if not self.problem.terms.pairs:
             return 0
-        most = self._merging_share * sweeps / self._sweeps_a_merge
-        return min(int(most), layout.setup.walkers * layout.setup.runs)
+        most = (_LOCAL_MERGING_SHARE if self._local else _MERGING_SHARE) * sweeps
+        return min(
+            int(most / self._sweeps_a_merge), self.layout.setup.walkers * self.layout.setup.runs
+        )
 
-    def _merged(self, best: Report, state: list[Any], merges: int) -> Iterator[Report]:
+    def _merged(self, walk: "_Walk", merges: int) -> Iterator[Report]:
         """The best site, improved by the parts in which the last walkers are better."""
-        assert self.layout.ising is not None
-        words = np.asarray(state[0]).reshape(-1, len(self._no_start))
+        if not merges:
+            return
+        words, (energy, bits) = walk.words, walk.latest[:2]
         words = words[:: max(1, len(words) // merges)][:merges]
         for first in range(0, merges, _MERGES_A_REPORT):
-            others = map(self._unpacked, words[first : first + _MERGES_A_REPORT])
-            bits, gain = merge_all(self.layout.ising, best.bits, others)
-            last = first + _MERGES_A_REPORT >= merges
-            yield (best := Report(best.energy - gain, bits, 0, 0, last, last))
+            others = map(walk.unpacked, words[first : first + _MERGES_A_REPORT])
+            bits, gain = merge_all(self.problem.terms, bits, others)
+            yield Report(energy := energy - gain, bits, merged=first + _MERGES_A_REPORT >= merges)
 
-    def _narrowed(self, leaf: Any) -> np.ndarray:
+    def _narrowed(self, leaf: np.ndarray) -> np.ndarray:
         leaf = np.asarray(leaf)
-        return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+        return leaf.astype(self.real, copy=False) if leaf.dtype == np.float64 else leaf
 
-    def _packed(self, bits: np.ndarray) -> np.ndarray:
-        padded = np.zeros(32 * len(self._no_start), np.uint8)
-        padded[: self.variables] = bits
-        return np.packbits(padded, bitorder="little").view("<u4")
 
-    def _unpacked(self, words: Any) -> np.ndarray:
+class _Walk:
+    """One anneal's populations, from call to call."""
+
+    def __init__(self, annealer: Annealer, anneal: Anneal) -> None:
+        self._annealer, self._state, self._start = annealer, annealer._blank, annealer._no_start
+        self._space = annealer._spaces[anneal.number % len(annealer._spaces)]
+        self._from_start, self._variables = anneal.start is not None, annealer.problem.variables
+        if anneal.start is not None:
+            padded = np.zeros(32 * len(self._start), np.uint8)
+            padded[: self._variables] = anneal.start
+            self._start = np.packbits(padded, bitorder="little").view("<u4")
+        name = f"{annealer.options.seed} {anneal.number}".encode()
+        self._salt = np.frombuffer(hashlib.blake2b(name, digest_size=8).digest(), "<i4")
+        self.steps, self.done, self.lows = 0, False, np.zeros(0)
+
+    @property
+    def words(self) -> np.ndarray:
+        """Every walker, packed."""
+        return np.asarray(self._state[0]).reshape(-1, len(self._start))
+
+    def unpacked(self, words: np.ndarray) -> np.ndarray:
         as_bytes = np.asarray(words).view(np.uint8)
-        return np.unpackbits(as_bytes, count=self.variables, bitorder="little").view(np.int8)
+        return np.unpackbits(as_bytes, count=self._variables, bitorder="little").view(np.int8)
+
+    def climb(self, rungs: Rungs) -> Report:
+        knots, count, unit = np.zeros((KNOTS, 3)), len(rungs.betas), self._annealer.layout.unit
+        knots[:count] = np.minimum(np.transpose(rungs) * (unit, unit, 1), 1e30)
+        report = self.call(knots, count)
+        self.lows = self.lows[np.arange(self.steps - count, self.steps) % RUNGS]
+        return report._replace(
+            updates=report.updates // count * int(rungs.sweeps.sum()) * self._variables
+        )
+
+    def call(self, knots: np.ndarray, steps: int) -> Report:
+        annealer, layout = self._annealer, self._annealer.layout
+        orders = np.array(
+            Orders(self._salt[0], self._salt[1], self.steps, self.steps + steps, self._from_start),
+            np.int32,
+        )
+        progress, lows, words, *self._state = annealer._program(
+            *self._space, knots.astype(annealer.real), self._start, orders, *self._state
+        )
+        progress, self.lows = Progress(*np.asarray(progress).tolist()), np.asarray(lows)
+        guards.raise_faults(progress.fault & ~guards.Fault.EXTINCT)
+        self.steps, self.done = self.steps + steps, bool(progress.done)
+        energy, updates = float(self.lows[-1]) * layout.unit, progress.steps * layout.setup.walkers
+        self.latest = Report(energy, self.unpacked(words), updates, progress.deaths)
+        return self.latest
 
 
-def _part(shape: Shape, first: float, last: float) -> Shape:
-    places, known = np.linspace(first, last, KNOTS), np.linspace(0, 1, KNOTS)
-    return Shape(*(np.interp(places, known, knots) for knots in shape))
+def _ended_by_the_best(reports: Iterator[Report]) -> Iterator[Report]:
+    best = None
+    for report in reports:
+        best = report if best is None or report.energy <= best.energy else best
+        yield report
+    assert best is not None
+    yield Report(best.energy, best.bits, last=True)

@@ -9,7 +9,6 @@ import hashlib
 import os
 import pickle
 import platform
-import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,64 +19,76 @@ import jax
 import jaxlib
 from jax.experimental import serialize_executable
 
+from ssmc_jax.files import replacing
+from ssmc_jax.native import compile_quickly
+
 _FORMAT = b"ssmc-jax compiled program, format 1\n"
 _MOST_KEPT = 200
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # compiles a third faster
 _loaded: dict[Any, Any] = {}
 _compiling = threading.Lock()
 
 
-def _signature(function: Callable[..., Any], arguments: Any) -> Any:
-    leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return function.__name__, structure, shapes, jax.dtypes.canonicalize_dtype(float)
+class Program:
+    """A function for arguments like the example's. It takes their leaves and gives a flat list.
 
+    A stored program is tried on the example before it is trusted, so that call should be cheap.
+    """
 
-def is_loaded(function: Callable[..., Any], arguments: Any) -> bool:
-    return _signature(function, arguments) in _loaded
+    def __init__(self, function: Callable[..., Any], example: Any, double: bool) -> None:
+        self._function, self._double = function, double
+        self._leaves, self._structure = jax.tree.flatten(example)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in self._leaves)
+        self._key = function.__name__, self._structure, shapes, double, _settings()
 
+    @property
+    def is_loaded(self) -> bool:
+        return self._key in _loaded
 
-def compiled(function: Callable[..., Any], arguments: Any) -> Callable[..., list[Any]]:
-    """The function for arguments of these shapes. It takes their leaves and gives a flat list."""
-    key = _signature(function, arguments)
-    if key not in _loaded:
-        with _compiling:
-            if key not in _loaded:
-                _loaded[key] = _load_or_compile(function, arguments, key)
-    return _loaded[key]
+    def load(self) -> None:
+        with _compiling, jax.enable_x64(self._double):
+            if not self.is_loaded:
+                _loaded[self._key] = self._stored_or_new(_path(self._key))
+        self._compiled, self._leaves = _loaded[self._key], []
 
+    def __call__(self, *leaves: Any) -> list[Any]:
+        with jax.enable_x64(self._double):
+            return self._compiled(*leaves)
 
-def _load_or_compile(function: Callable[..., Any], arguments: Any, key: Any) -> Any:
-    path = _path(key)
-    if path is not None:
-        with suppress(Exception):  # a missing, damaged or foreign file is only a cache miss
-            return _load(path)
-    leaves, structure = jax.tree.flatten(arguments)
-    flat = jax.jit(
-        lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
-    )
-    program = flat.lower(*leaves).compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
-    if path is not None:
-        with suppress(OSError, NotImplementedError, ValueError, jax.errors.JaxRuntimeError):
-            _store(path, pickle.dumps(serialize_executable.serialize(program)))
-    return program
+    def _stored_or_new(self, path: Path | None) -> Any:
+        if path is not None and path.exists():
+            with suppress(Exception):  # a damaged, foreign or failing file is only a cache miss
+                return self._tried(path.read_bytes())
+            with suppress(OSError):
+                path.unlink()
+        function, structure = self._function, self._structure
 
+        def flat(*leaves: Any) -> list[Any]:
+            return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
-def _load(path: Path) -> Any:
-    content = path.read_bytes().removeprefix(_FORMAT)
-    if hashlib.sha256(content[32:]).digest() != content[:32]:
-        raise ValueError("damaged program")
-    code, inputs, outputs = pickle.loads(content[32:])
-    devices = jax.local_devices()[:1]
-    return serialize_executable.deserialize_and_load(
-        code, inputs, outputs, execution_devices=devices
-    )
+        if path is not None and jax.config.values["jax_compilation_cache_dir"]:
+            # What JAX loads from its own cache cannot be stored again; a new name is never there.
+            flat.__name__ = f"program_{os.urandom(8).hex()}"
+        program = compile_quickly(jax.jit(flat).lower(*self._leaves))
+        if path is not None:
+            with suppress(OSError, NotImplementedError, ValueError, jax.errors.JaxRuntimeError):
+                _store(path, pickle.dumps(serialize_executable.serialize(program)))
+        return program
+
+    def _tried(self, stored: bytes) -> Any:
+        content = stored.removeprefix(_FORMAT)
+        if hashlib.sha256(content[32:]).digest() != content[:32]:
+            raise ValueError("damaged program")
+        code, inputs, outputs = pickle.loads(content[32:])
+        program = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+        )
+        jax.block_until_ready(program(*self._leaves))
+        return program
 
 
 def _store(path: Path, content: bytes) -> None:
-    with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".program", delete=False) as file:
+    with replacing(path, mode=0o600) as file:
         file.write(_FORMAT + hashlib.sha256(content).digest() + content)
-    os.replace(file.name, path)
     for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-_MOST_KEPT]:
         old.unlink()
 
@@ -99,14 +110,28 @@ def _path(key: Any) -> Path | None:
     return None
 
 
+def _settings() -> str:
+    """Every option of JAX's that may shape a program: all but those about logs and caches."""
+    values = jax.config.values
+    return repr([values[name] for name in _shaping(len(values))])
+
+
+@functools.cache
+def _shaping(known: int) -> list[str]:
+    idle = ("cache", "log_", "logging", "traceback", "dump", "jax_enable_x64")
+    return sorted(name for name in jax.config.values if not any(part in name for part in idle))
+
+
 @functools.cache
 def _build() -> Any:
-    """All that machine code depends on besides shapes: our source, JAX and the processor."""
+    """All else that machine code depends on: our source, JAX, XLA's flags and the processor."""
     package, source = Path(__file__).parents[1], hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
         source.update(path.read_bytes())
     features = [platform.machine()]
     with suppress(OSError), open("/proc/cpuinfo") as info:
         features += [next((line for line in info if line.startswith(("flags", "Features"))), "")]
-    versions = jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")
-    return source.hexdigest(), versions, features, jax.local_devices()[0].device_kind
+    device = jax.local_devices()[0]
+    versions = jax.__version__, jaxlib.__version__, device.client.platform_version
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    return source.hexdigest(), versions, flags, features, device.device_kind

@@ -7,32 +7,32 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ssmc_jax.problems import IsingForm
+from ssmc_jax.problems.terms import Terms
 
 
-def merge(form: IsingForm, bits: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, float]:
+def merge(terms: Terms, bits: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, float]:
     """A state at least as good as both, and how much lower its energy is than that of `bits`."""
-    differs = bits != other
-    first_differs, second_differs = differs[form.first], differs[form.second]
+    differs, (first, second) = bits != other, terms.ends
+    first_differs, second_differs = differs.take(first), differs.take(second)
     inside = np.flatnonzero(first_differs & second_differs)
-    regions = _components(len(bits), form.first[inside], form.second[inside])
+    regions = _components(len(bits), first[inside], second[inside])
     border = np.flatnonzero(first_differs != second_differs)
-    first, second = form.first[border], form.second[border]
-    bonds = np.where(bits[first] == bits[second], 2, -2) * form.couplings[border]
+    first, second = first[border], second[border]
+    bonds = np.where(bits[first] == bits[second], 2, -2) * terms.weights[border]
     gains = np.bincount(regions[np.where(first_differs[border], first, second)], bonds, len(bits))
-    gains = gains + np.bincount(regions, 2 * form.fields * (2 * bits - 1) * differs, len(bits))
+    gains = gains + np.bincount(regions, 2 * terms.fields * (2 * bits - 1) * differs, len(bits))
     # Taking ties too lets later merges reach regions that this one could not separate.
     return np.where((gains >= 0)[regions], other, bits), float(gains[gains > 0].sum())
 
 
 def merge_all(
-    form: IsingForm, bits: np.ndarray, others: Iterable[np.ndarray]
+    terms: Terms, bits: np.ndarray, others: Iterable[np.ndarray]
 ) -> tuple[np.ndarray, float]:
-    total, symmetric = 0.0, not form.fields.any()
+    total, symmetric = 0.0, not terms.fields.any()
     for other in others:
         for candidate in (other, 1 - other) if symmetric else (other,):
             if 0 < 4 * np.count_nonzero(bits != candidate) < 3 * len(bits):
-                bits, gain = merge(form, bits, candidate)
+                bits, gain = merge(terms, bits, candidate)
                 total += gain
     return bits, total
 

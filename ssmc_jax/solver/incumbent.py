@@ -4,30 +4,37 @@ from typing import Any
 
 import numpy as np
 
-from ssmc_jax.problems import MaxSatProblem, Problem
+from ssmc_jax.problems import Problem
 from ssmc_jax.solver import proofs
+from ssmc_jax.solver.descent import Minimum
 from ssmc_jax.solver.solution import Status
 
 
 class Incumbent:
+    """It holds local minima only, so no single flip improves an answer."""
+
     def __init__(self, problem: Problem, target: Any) -> None:
         self.problem, self._target = problem, target
-        self.constrained = isinstance(problem, MaxSatProblem) and bool(problem.hard.any())
+        self.constrained = bool(problem.terms.hard.any() or problem.terms.impossible)
         self.proof = proofs.by_inspection(problem)
         self.objective: float | None = None
         self.assignment: np.ndarray | None = None
 
-    def offer(self, bits: np.ndarray, optimal: bool = False) -> bool:
-        """Keep the assignment if it is feasible and better, by its exact objective."""
+    def keep_if_better(self, minimum: Minimum) -> bool:
+        if (objective := self.improvement(minimum.bits)) is not None:
+            self.objective, self.assignment = objective, minimum.bits
+        return objective is not None
+
+    def improvement(self, bits: np.ndarray) -> float | None:
+        """The exact objective, if the assignment is feasible and better."""
         if self.constrained and not self.problem.is_feasible(bits):
-            return False
+            return None
         objective = self.problem.objective(bits)
-        better = self.objective is None or not self._reaches(self.objective, objective)
-        if optimal:
-            self.proof = proofs.Proof(objective)
-        if better:
-            self.objective, self.assignment = objective, bits
-        return better
+        return (
+            None
+            if self.objective is not None and self._reaches(self.objective, objective)
+            else objective
+        )
 
     @property
     def status(self) -> Status:

@@ -2,12 +2,13 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.errors import InputError, warn
+from ssmc_jax.solver.shapes import Shape, require_valid, shape_of, with_selection
 
 _DEFAULT_SECONDS = 8.0  # with importing and compiling, about ten
 _CHOICES = {
@@ -29,6 +30,7 @@ class Options:
     schedule: Any = None
     form: str = "auto"
     threads: int | None = None
+    shape: Shape | None = field(default=None, init=False)  # of the schedule, with the selection
 
     def __post_init__(self) -> None:
         self._require("seed", _is_whole(self.seed), "a whole number")
@@ -44,6 +46,13 @@ class Options:
             self._require("selection", fits, "a finite number of 0 or more")
         if self.target is not None:
             self._require("target", _is_number(self.target), "a number")
+        if self.form != "auto" and self.method != "sweep":
+            warn(f"form is for the sweep: {self.method} ignores it")
+        if self.schedule is not None:
+            sweeping = self.method == "sweep"
+            shape = with_selection(shape_of(self.schedule, sweeping), self.selection, sweeping)
+            require_valid(shape, sweeping)
+            object.__setattr__(self, "shape", shape)
 
     @property
     def seconds(self) -> float:

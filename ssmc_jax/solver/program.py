@@ -15,8 +15,10 @@ from ssmc_jax.kernels.clock import Clock
 from ssmc_jax.pytrees import Pytree, static, take
 from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
-from ssmc_jax.schedules.shapes import PiecewiseLinear, Thermal
-from ssmc_jax.solver.defaults import KNOTS
+from ssmc_jax.schedules.shapes import PiecewiseLinear
+from ssmc_jax.solver.ladders import RUNGS
+from ssmc_jax.solver.shapes import KNOTS
+from ssmc_jax.spaces.base import Space
 from ssmc_jax.spaces.bits import Hypercube
 from ssmc_jax.spaces.packed import PackedBits, words_for
 
@@ -35,14 +37,13 @@ class Orders(NamedTuple):
 
     salt_low: Any
     salt_high: Any
-    sweeps: Any  # in a step
     first_step: Any  # 0 begins an anneal
     last_step: Any
     from_start: Any  # whether walkers begin at the start given, or at random
 
 
 class Progress(NamedTuple):
-    """What a call did, as one array; the best energy and its words come beside it."""
+    """What a call did, as one array; energies and words come beside it."""
 
     done: Any
     steps: Any  # summed over runs
@@ -53,10 +54,30 @@ class Progress(NamedTuple):
 class _Tally(Pytree):
     best: Best
     deaths: Array
+    lows: Array | None  # the lowest energy after each of the sweep's steps
 
     def after(self, population: Population, info: StepInfo) -> "_Tally":
-        deaths = self.deaths + jnp.sum(info.died, dtype=jnp.int32)
-        return _Tally(self.best.after(population, info), deaths)
+        deaths, lows = self.deaths + jnp.sum(info.died, dtype=jnp.int32), self.lows
+        if lows is not None:
+            here = jnp.arange(RUNGS, dtype=jnp.int32) == (population.clock.steps - 1) % RUNGS
+            lows = jnp.where(here, jnp.min(population.energies), lows)
+        return _Tally(self.best.after(population, info), deaths, lows)
+
+
+class _Climb(Kernel):
+    """The sweep, with each step's β, deaths and sweeps read from a row of a table."""
+
+    rungs: Array
+    first_step: Array
+    form: str = static()
+
+    def step(
+        self, key: Any, population: Population, space: Space, schedule: Schedule
+    ) -> tuple[Population, StepInfo]:
+        beta, cull, sweeps = take(self.rungs, population.clock.steps - self.first_step)
+        sweep = Sweep(1.0, sweeps.astype(jnp.int32), form=self.form, _shared=True)
+        after, info = sweep.sweep_and_select(Stream.of(key), population, space, beta, cull)
+        return after.replace(clock=population.clock.tick(1, np.False_)), info
 
 
 def advance(
@@ -67,17 +88,24 @@ def advance(
     orders: Array,
     populations: Population,
 ) -> tuple[Array, Array, Array, Population]:
-    """`knots` is a `Shape` and the duration; `start` is one packed string.
+    """`knots` has a row for each of the sweep's `Rungs`; for other methods its columns are a, b
+    and the duration. `start` is one packed string.
 
-    Returns the `Progress`, the lowest energy of this call and its string, and the populations.
+    Returns the `Progress`; the lowest energy after each step, at its number modulo `RUNGS`, and
+    last the lowest of this call; that one's string; and the populations.
     """
-    given = Orders(*orders)
-    kernel, schedule = _kernel_and_schedule(setup, given.sweeps, knots)
+    given, sweeping = Orders(*orders), setup.method == "sweep"
+    schedule = PiecewiseLinear(knots[0, 2], knots[:, 0], knots[:, 1])
+    kernel = (
+        _Climb(knots, given.first_step, setup.form)
+        if sweeping
+        else resolve(setup.method, None).replace(fraction=_STEP_FRACTION)
+    )
 
     def begin(stream: Stream) -> Population:
         drawn = space._draw(stream, setup.walkers)
         positions = drawn.replace(words=jnp.where(given.from_start, start, drawn.words))
-        if setup.method == "sweep":  # which evaluates energies for itself
+        if sweeping:  # which evaluates energies for itself
             return Population(positions, jnp.zeros(setup.walkers), Clock.zero(), jnp.int32(0))
         return kernel.init(stream, space, schedule, Start(setup.walkers, sites=positions.unpack()))
 
@@ -92,7 +120,7 @@ def advance(
         def paused(population: Population, _: _Tally) -> Array:
             return population.clock.steps >= given.last_step
 
-        tally = _Tally(none, jnp.zeros((), jnp.int32))
+        tally = _Tally(none, jnp.zeros((), jnp.int32), jnp.zeros(RUNGS) if sweeping else None)
         return drive(stream, kernel, space, schedule, population, tally, paused)
 
     if setup.runs == 1:  # batching would double the time to trace
@@ -108,30 +136,24 @@ def advance(
         jnp.sum(tallies.deaths),
         merge_faults(populations.fault),
     )
-    return jnp.array(progress, jnp.int32), best.energy, best.position.words, populations
+    lows = jnp.append(tallies.lows[0], best.energy) if sweeping else best.energy[None]
+    return jnp.array(progress, jnp.int32), lows, best.position.words, populations
 
 
-def _kernel_and_schedule(setup: Setup, sweeps: Array, knots: Array) -> tuple[Kernel, Schedule]:
-    drives, culls, duration = knots[:KNOTS], knots[KNOTS:-1], knots[-1]
-    if setup.method == "sweep":
-        return Sweep(1.0, sweeps, form=setup.form, _shared=True), Thermal(duration, drives, culls)
-    kernel = resolve(setup.method, None).replace(fraction=_STEP_FRACTION)
-    return kernel, PiecewiseLinear(duration, drives, culls)
-
-
-def blank_populations(setup: Setup, variables: int) -> Population:
-    """Something of the right shapes for an anneal's first call, made without compiling."""
-    varies = setup.method == "birth-death"
+def blank_arguments(setup: Setup, variables: int, real: np.dtype) -> tuple[Any, ...]:
+    """Those of `advance` after the space, for a call that does nothing; made without compiling."""
+    varies, words = setup.method == "birth-death", words_for(variables)
     slots = setup.walkers * (BirthDeath.capacity if varies else 1)
-    real = jax.dtypes.canonicalize_dtype(float)
 
     def zeros(dtype: Any, *shape: int) -> Any:
         return np.zeros((setup.runs, *shape), dtype)
 
-    return Population(
-        PackedBits(zeros(np.uint32, slots, words_for(variables)), variables),
+    populations = Population(
+        PackedBits(zeros(np.uint32, slots, words), variables),
         zeros(real, slots),
         Clock(zeros(real), zeros(np.int32), zeros(np.int32), zeros(bool), zeros(real)),
         zeros(np.int32),
         zeros(bool, slots) if varies else None,
     )
+    orders = np.array(Orders(0, 0, first_step=1, last_step=0, from_start=0), np.int32)
+    return np.ones((KNOTS, 3), real), np.zeros(words, np.uint32), orders, populations

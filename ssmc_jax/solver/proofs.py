@@ -21,7 +21,7 @@ def bound(problem: Problem) -> float:
     if isinstance(problem, MaxSatProblem):
         empty = problem.starts[1:] == problem.starts[:-1]
         return problem._weights.total(empty | (problem._weights.signs() < 0))
-    first, _, weights = problem._terms
+    first, _, weights = problem._pairs
     wanted = weights.signs() * (1 if problem.sense == "max" else -1) > 0
     high = wanted | (first == problem.variables)
     return weights.total(np.where(high, 1, -1).astype(np.int8) if problem.kind == "ising" else high)
@@ -34,7 +34,7 @@ def by_inspection(problem: Problem) -> Proof:
             return Proof(infeasible=True)
         terms = len(problem.literals)
     else:
-        terms = len(problem._terms.first)
+        terms = len(problem._pairs.first)
     if (
         problem.variables > 20
         or (terms + problem.variables) << problem.variables > _MOST_ENUMERATED
@@ -72,4 +72,4 @@ def _all_costs(problem: Problem, bits: np.ndarray) -> tuple[np.ndarray, np.ndarr
     form, spins = problem.ising(), 2 * bits - 1
     for first, second, coupling in zip(form.first, form.second, form.couplings, strict=True):
         costs += coupling * (spins[first] * spins[second])
-    return costs + form.fields @ spins, problem._terms.weights.floats()
+    return costs + form.fields @ spins, problem._pairs.weights.floats()

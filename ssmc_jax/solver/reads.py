@@ -1,15 +1,30 @@
 """Independent answers to one problem, for samplers that return many."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
+from ssmc_jax.forks import require_unforked
 from ssmc_jax.problems import Problem
 from ssmc_jax.solver.annealer import Anneal
+from ssmc_jax.solver.descent import Descent
+from ssmc_jax.solver.lengths import length_of
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.stopwatch import Stopwatch
 from ssmc_jax.solver.workers import ready_annealer
+
+_PILOT = -1  # its number, which no read has
+
+# From the first and last β that the instance suggests, every β to visit.
+Ladder = Callable[[float, float], np.ndarray]
+
+
+class Reads(NamedTuple):
+    bits: np.ndarray  # a row each
+    beta_range: tuple[float, float]
 
 
 def independent_reads(
@@ -18,36 +33,60 @@ def independent_reads(
     reads: int,
     sweeps: int,
     seed: int,
-    starts: np.ndarray | None = None,
+    starts: np.ndarray,
+    ladder: Ladder | None = None,
     time_limit: float | None = None,
     walkers: int | None = None,
-) -> np.ndarray:
-    """The best site of each of `reads` anneals, a row each. Read i depends on the seed and i alone.
+    interrupt: Callable[[], bool] | None = None,
+) -> Reads:
+    """One anneal for each read, which depends on the seed and its own number alone.
 
-    Reads with a row in `starts` begin there, halfway down the schedule. At the time limit,
-    reads under way give their best so far and the rest are left out.
+    A read is the local minimum below the best site that its population saw; or, along a `ladder`,
+    one of the last walkers. Those with a row in `starts` begin there. At the time limit, reads
+    under way give what they have; after it, or once `interrupt()` holds, the rest are left out.
     """
+    require_unforked()
     limit = math.inf if time_limit is None else time_limit
     options, stopwatch = Options(seed, limit, walkers=walkers, runs=1), Stopwatch()
-    annealer = ready_annealer(problem, options, stopwatch)
+    annealer = ready_annealer(problem, options, stopwatch, descend := Descent(problem))
+    for _ in annealer.pilot(Anneal(_PILOT, length_of(problem, sweeping=True, rounds=0))):
+        if stopwatch.read()[1] >= limit:
+            break
+    betas = annealer.shape.drive
+    betas = betas if ladder is None else ladder(betas[0], betas[-1])
 
     def read(number: int) -> np.ndarray | None:
         if number and stopwatch.read()[1] >= limit:
             return None
-        start, best = None if starts is None or number >= len(starts) else starts[number], None
-        for report in annealer.run(Anneal(number, sweeps, start)):
+        anneal = Anneal(number, sweeps, starts[number] if number < len(starts) else None)
+        return lowest(anneal) if ladder is None else last(anneal)
+
+    def last(anneal: Anneal) -> np.ndarray:
+        for bits in annealer.follow(anneal, betas):  # noqa: B007
+            if stopwatch.read()[1] >= limit:
+                break
+        return bits
+
+    def lowest(anneal: Anneal) -> np.ndarray:
+        best = None
+        for report in annealer.run(anneal):
             best = report if best is None or report.energy <= best.energy else best
             if stopwatch.read()[1] >= limit:
                 break
         assert best is not None
+        if anneal.start is None:
+            return descend(best.bits).bits
         choose = min if problem.sense == "min" else max
-        return best.bits if start is None else choose(best.bits, start, key=problem.objective)
+        return choose(descend(best.bits).bits, descend(anneal.start).bits, key=problem.objective)
 
-    pool = ThreadPoolExecutor(options.thread_count)
+    pool, rows = ThreadPoolExecutor(options.thread_count), []
     try:
-        return np.array(
-            [bits for bits in pool.map(read, range(reads)) if bits is not None], np.int8
-        )
+        for bits in pool.map(read, range(reads)):
+            if bits is not None:
+                rows.append(bits)
+            if interrupt is not None and interrupt():
+                break
     finally:
-        limit = 0  # after Ctrl-C, ends the reads under way
+        limit = 0  # ends the reads under way, after Ctrl-C too
         pool.shutdown(cancel_futures=True)
+    return Reads(np.array(rows, np.int8), (float(betas[0]), float(betas[-1])))

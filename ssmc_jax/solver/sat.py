@@ -12,6 +12,7 @@ import signal
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import closing, suppress
 from importlib.util import find_spec
 from typing import IO, Any, Literal, NamedTuple
@@ -106,13 +107,12 @@ class SatSearch:
 
 
 def first_answer(
-    problem: MaxSatProblem, seed: int, conflicts: int, stop: threading.Event | None = None
+    problem: MaxSatProblem, seed: int, conflicts: int, is_over: Callable[[], bool] = bool
 ) -> SatAnswer | None:
     """A feasible point or a proof, if that many conflicts find one. The seed fixes the answer."""
     with closing(SatSearch(problem, seed, conflicts)) as search:
-        while not search.wait(_PATIENCE):
-            if stop is not None and stop.is_set():
-                break
+        while not search.wait(_PATIENCE) and not is_over():
+            pass
         return next(iter(search.poll()), None)
 
 

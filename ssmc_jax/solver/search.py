@@ -4,22 +4,24 @@ import collections
 import math
 import threading
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ssmc_jax.extras import install_command
-from ssmc_jax.problems import MaxSatProblem, Problem, QuadraticProblem, as_problem
+from ssmc_jax.forks import require_unforked
+from ssmc_jax.problems import MaxSatProblem, Problem, as_problem
 from ssmc_jax.problems.assignments import as_bits
 from ssmc_jax.solver import sat
 from ssmc_jax.solver.crossover import merge_all
+from ssmc_jax.solver.descent import Descent, Minimum
 from ssmc_jax.solver.incumbent import Incumbent
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.proofs import Proof
 from ssmc_jax.solver.solution import Seconds, Solution
 from ssmc_jax.solver.stopwatch import Stopwatch
-from ssmc_jax.solver.workers import SECONDS_A_LOOK, Workers
+from ssmc_jax.solver.workers import Workers
 
 if TYPE_CHECKING:
     from ssmc_jax.solver.annealer import Report
@@ -52,6 +54,8 @@ def solve(
 ) -> Solution:
     """The best answer found before the target, a limit, a proof, `stop` or Ctrl-C.
 
+    No single flip improves it, whatever the budget.
+
     time_limit: seconds of search, without compiling; by default 8, unless `steps` is given.
     steps: sweeps (or steps) of a population in all. With the seed, it fixes the answer.
     selection: the strength of death and respawn. 0 is independent annealing.
@@ -59,6 +63,7 @@ def solve(
     start: an assignment to begin from; the answer is never worse.
     on_improvement, on_progress: called in this thread with the `Solution` so far.
     """
+    require_unforked()
     stopwatch = Stopwatch()
     options = Options(
         seed, time_limit, target, steps, method, walkers, runs, selection, schedule, form, threads
@@ -66,6 +71,7 @@ def solve(
     search = _Search(as_problem(problem), options, stopwatch, on_improvement, stop)
     with suppress(KeyboardInterrupt):
         search.run(start, on_progress)
+    search.make_sure_of_an_answer()
     return search.solution()
 
 
@@ -80,7 +86,9 @@ class _Search:
     ) -> None:
         self.problem, self.options, self.stopwatch = problem, options, stopwatch
         self.on_improvement, self.stop = on_improvement, stop or threading.Event()
-        self.best = Incumbent(problem, options.target)
+        self.best, self.descend = Incumbent(problem, options.target), Descent(problem)
+        self.workers = Workers(problem, options, stopwatch, self.descend, self._start_for)
+        self._tried_zeros = False
         self.start: np.ndarray | None = None
         self.sat: sat.SatSearch | None = None
         self.updates = self.deaths = 0
@@ -88,8 +96,11 @@ class _Search:
 
     def run(self, start: Any, on_progress: Listener | None) -> None:
         self.start = None if start is None else as_bits(start, self.problem.variables).view(np.int8)
-        # Any assignment is an answer to stop with, while JAX is still compiling.
-        self._offer(np.zeros(self.problem.variables, np.int8) if start is None else self.start)
+        if self.start is not None:
+            self._offer(self.start)
+        elif self.options.steps is not None or not len(self.problem.terms.weights):
+            # Now, since with a budget in steps the clock must not decide.
+            self.make_sure_of_an_answer()
         if self.best.is_enough:
             return
         self._ask_sat()
@@ -100,6 +111,12 @@ class _Search:
             if self.sat is not None:
                 self.sat.close()
             self._take_enumerated()
+
+    def make_sure_of_an_answer(self) -> None:
+        """A descent from all zeros gives something to stop with, while JAX is still compiling."""
+        if self.best.assignment is None and not self._tried_zeros:
+            self._offer(np.zeros(self.problem.variables, np.int8))
+            self._tried_zeros = True
 
     def solution(self) -> Solution:
         best, notes = self.best, []
@@ -128,11 +145,9 @@ class _Search:
             if self.start is not None:
                 self.sat.suggest(self.start)
         elif self.best.assignment is None:  # answers that come by the clock would not repeat
-            search = sat.SatSearch(self.problem, self.options.seed, _CONFLICTS_FOR_A_START)
-            with closing(search):
-                while not search.wait(SECONDS_A_LOOK) and not self._is_over():
-                    pass
-                self._take_from_sat(search)
+            job = self.problem, self.options.seed, _CONFLICTS_FOR_A_START
+            if answer := sat.first_answer(*job, self._is_over):
+                self._take_from_sat([answer])
             self.start = self.best.assignment if self.start is None else self.start
 
     def _start_for(self, anneal: int) -> np.ndarray | None:
@@ -144,7 +159,7 @@ class _Search:
         return known if guided and anneal % 3 != 2 else None
 
     def _follow(self, on_progress: Listener | None) -> None:
-        events = Workers(self.problem, self.options, self.stopwatch, self._start_for).reports()
+        events = self.workers.reports()
         waiting: dict[int, collections.deque[Report]] = collections.defaultdict(collections.deque)
         due, told = 0, -math.inf
         try:
@@ -152,11 +167,13 @@ class _Search:
                 if event is not None:
                     # With a budget in steps, in the anneals' order: timing must not matter.
                     waiting[due if self.options.steps is None else event[0]].append(event[1])
+                elif self.stopwatch.is_paused:
+                    self.make_sure_of_an_answer()
                 while waiting[due] and not self.best.is_enough:
                     self._take(report := waiting[due].popleft())
                     due += report.last
                 if self.sat is not None:
-                    self._take_from_sat(self.sat)
+                    self._take_from_sat(self.sat.poll())
                 if self._is_over():
                     break
                 if on_progress and (now := sum(self.stopwatch.read())) > told + _SECONDS_A_PROGRESS:
@@ -175,17 +192,17 @@ class _Search:
     def _take(self, report: "Report") -> None:
         self.updates += report.updates
         self.deaths += report.deaths
-        if report.merged and isinstance(self.problem, QuadraticProblem):
-            assert self.best.assignment is not None
-            self._offer(merge_all(self.problem.ising(), report.bits, [self.best.assignment])[0])
+        if report.merged and self.best.assignment is not None:
+            self._offer(merge_all(self.problem.terms, report.bits, [self.best.assignment])[0])
         # With hard clauses, energies include penalties that differ between anneals.
-        if self.best.constrained or report.energy <= self.lowest_energy + _ROUNDING * abs(
-            report.energy
-        ):
+        slack = _ROUNDING * abs(report.energy)
+        if self.best.constrained or report.energy <= self.lowest_energy + slack:
             self.lowest_energy = min(self.lowest_energy, report.energy)
-            improved = self._offer(report.bits)
+            # Descents are for the ends of anneals, and for sites that are better as they stand.
+            worthy = report.last or self.best.improvement(report.bits) is not None
+            improved = worthy and self._keep(self.descend(report.bits))
             if self.sat is not None and (improved or report.last):
-                self.sat.suggest(report.bits)
+                self.sat.suggest(self.descend(report.bits).bits)
         if report.last:
             self._take_enumerated()
 
@@ -194,15 +211,24 @@ class _Search:
         if self.best.proof.assignment is not None:
             self._offer(self.best.proof.assignment)
 
-    def _take_from_sat(self, search: sat.SatSearch) -> None:
-        for kind, assignment in search.poll():
+    def _take_from_sat(self, answers: list[sat.SatAnswer]) -> None:
+        for kind, assignment in answers:
             if assignment is None:
                 self.best.proof = Proof(infeasible=True)
-            else:
-                self._offer(assignment, optimal=kind == "optimal")
+                continue
+            if kind == "optimal":
+                self.best.proof = Proof(self.problem.objective(assignment))
+            self._offer(assignment)
 
-    def _offer(self, bits: Any, optimal: bool = False) -> bool:
-        improved = self.best.offer(np.asarray(bits, np.int8), optimal)
-        if improved and self.on_improvement is not None:
+    def _offer(self, bits: np.ndarray) -> None:
+        self._keep(self.descend(bits))
+
+    def _keep(self, minimum: Minimum) -> bool:
+        if not self.best.keep_if_better(minimum):
+            return False
+        # Only a timed search may learn at moments that the clock decides.
+        if self.options.steps is None and self.workers.annealer and not self.best.is_enough:
+            self.workers.annealer.calibration.observe(minimum)
+        if self.on_improvement is not None:
             self.on_improvement(self.solution())
-        return improved
+        return True

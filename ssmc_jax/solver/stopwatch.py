@@ -23,6 +23,10 @@ class Stopwatch:
         finally:
             self._pauses = (total + time.perf_counter() - since, None)
 
+    @property
+    def is_paused(self) -> bool:
+        return self._pauses[1] is not None
+
     def read(self) -> tuple[float, float]:
         """Seconds spent paused, and running."""
         (total, since), now = self._pauses, time.perf_counter()

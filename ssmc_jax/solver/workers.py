@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ssmc_jax.problems import Problem
-from ssmc_jax.solver.defaults import SMALL, anneal_lengths, size_of
+from ssmc_jax.solver import lengths
+from ssmc_jax.solver.descent import Descent
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.stopwatch import Stopwatch
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 
 SECONDS_A_LOOK = 0.02
 _SECONDS_ALONE = 0.005
-_GROWTH = 0.75  # doublings of the length from one round of anneals to the next
 _LAST_SHARE = 0.96  # of the time left; the rest is for merging and for a slower last call
 
 
@@ -30,9 +30,12 @@ class Workers:
         problem: Problem,
         options: Options,
         stopwatch: Stopwatch,
+        descend: Descent,
         start_for: Callable[[int], np.ndarray | None],
     ) -> None:
-        self._problem, self._options = problem, options
+        self._problem, self._options, self._descend = problem, options, descend
+        self.annealer: Annealer | None = None
+        self._piloted = threading.Event()
         self._stopwatch, self._start_for = stopwatch, start_for
         self._threads = options.thread_count
         self._events: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -46,17 +49,17 @@ class Workers:
 
         Closing the generator stops the threads.
         """
-        annealer = None
         # Starting threads takes longer than solving a small problem whose program is at hand.
-        if size_of(self._problem) <= SMALL and f"{__package__}.annealer" in sys.modules:
+        small = lengths.size_of(self._problem) <= lengths.SMALL
+        if small and f"{__package__}.annealer" in sys.modules:
             from ssmc_jax.solver.annealer import Annealer
 
-            annealer = Annealer(self._problem, self._options)
-            if annealer.is_compiled:
-                annealer.compile()
-                yield from self._anneals(annealer, until=_SECONDS_ALONE)
+            self.annealer = Annealer(self._problem, self._options, self._descend)
+            if self.annealer.is_compiled:
+                self.annealer.compile()
+                yield from self._anneals(self.annealer, until=_SECONDS_ALONE)
         try:
-            self._spawn(self._lead, annealer)
+            self._spawn(self._lead, self.annealer)
             running = self._threads
             while running:
                 left = self._options.seconds - self._stopwatch.read()[1]
@@ -83,7 +86,8 @@ class Workers:
         threading.Thread(target=guarded, name="ssmc search", daemon=False).start()
 
     def _lead(self, annealer: "Annealer | None") -> None:
-        annealer = ready_annealer(self._problem, self._options, self._stopwatch, annealer)
+        job = self._problem, self._options, self._stopwatch, self._descend
+        self.annealer = annealer = ready_annealer(*job, annealer)
         for _ in range(self._threads - 1):
             self._spawn(self._work, annealer)
         self._work(annealer)
@@ -97,9 +101,16 @@ class Workers:
     ) -> "Iterator[tuple[int, Report]]":
         pace = 0.0  # seconds for each unit of length
         while self._stopwatch.read()[1] < until and (anneal := self._next(annealer, pace)):
-            began, reports = time.perf_counter(), annealer.run(anneal)
+            if anneal.number and not (annealer.sweeping and self._options.steps is None):
+                # Its temperatures must repeat, or it is too long to run on a guess.
+                while not self._piloted.wait(SECONDS_A_LOOK) and self._is_wanted():
+                    pass
+            began = time.perf_counter()
+            reports = annealer.run(anneal) if anneal.number else annealer.pilot(anneal)
             while self._is_wanted() and (report := next(reports, None)):
                 yield anneal.number, report
+            if not anneal.number:
+                self._piloted.set()
             pace = (time.perf_counter() - began) / anneal.length
 
     def _is_wanted(self) -> bool:
@@ -110,16 +121,12 @@ class Workers:
 
         if not self._is_wanted():
             return None
-        budget, (first, longest) = (
-            self._options.steps,
-            anneal_lengths(annealer.variables, annealer.sweeping),
-        )
+        budget, longest = self._options.steps, lengths.longest(self._problem, annealer.sweeping)
         # With a budget in steps, neither the clock nor the number of threads may matter.
         in_a_round = self._threads if budget is None else 1
         with self._lock:
             number, self._issued = self._issued, self._issued + 1
-            length = int(min(first * 2 ** min(_GROWTH * number / in_a_round, 40), longest))
-            length = annealer.rounded(length)
+            length = lengths.length_of(self._problem, annealer.sweeping, number / in_a_round)
             if budget is not None and budget - self._spent < 2 * length:
                 length = budget - self._spent
             self._spent += length
@@ -141,7 +148,11 @@ class Workers:
 
 
 def ready_annealer(
-    problem: Problem, options: Options, stopwatch: Stopwatch, annealer: "Annealer | None" = None
+    problem: Problem,
+    options: Options,
+    stopwatch: Stopwatch,
+    descend: Descent,
+    annealer: "Annealer | None" = None,
 ) -> "Annealer":
     """Starting JAX counts as compiling; laying the problem out does not."""
     with stopwatch.paused():
@@ -150,7 +161,7 @@ def ready_annealer(
         from ssmc_jax.solver.annealer import Annealer
 
         jax.local_devices()
-    annealer = annealer or Annealer(problem, options)
+    annealer = annealer or Annealer(problem, options, descend)
     with stopwatch.paused():
         annealer.compile()
     return annealer

@@ -1,6 +1,6 @@
 """The protocol between a space and the kernels."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jax import Array
 
 from ssmc_jax.pytrees import Pytree, select
 from ssmc_jax.randomness import Stream
+from ssmc_jax.spaces.constants import Shift
 
 if TYPE_CHECKING:
     from ssmc_jax.spaces.graph import Graph
@@ -64,8 +65,28 @@ class Space(Pytree):
     # What kernels call, on a whole population. A position is a site as the kernels hold it.
     # Built-in spaces override these for speed.
 
+    # Not annotated, so that these are fields only where a subclass says so.
+    _shift = cast(Shift | None, None)
+    _blurred = cast(bool | None, None)  # whether singles lose its differences; None if unknown
+    _recount_every = cast(Any, None)  # steps, where `_jump` adds up changes that round
+
+    def _centred(self) -> Self:
+        """The space without the constant of its `_shift`."""
+        if (shift := self._shift) is None:
+            return self
+        return Pytree.replace(self, _shift=None, **{shift.field: shift.rest})
+
     def _encode(self, sites: Any) -> Any:
-        return sites
+        """Whole numbers become real ones if a move would make them so."""
+        if type(self).neighbour is Space.neighbour:
+            return sites
+        ends = jax.eval_shape(lambda: jax.vmap(self.neighbour, (None, 0))(jax.random.key(0), sites))
+
+        def widened(start: Array, end: Any) -> Array:
+            real = [jnp.issubdtype(x.dtype, jnp.inexact) for x in (start, end)]
+            return start.astype(end.dtype if real == [False, True] else start.dtype)
+
+        return jax.tree.map(widened, sites, ends)
 
     def _contains(self, sites: Any) -> Array:
         return jnp.asarray(True)

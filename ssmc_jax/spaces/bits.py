@@ -46,10 +46,16 @@ class Hypercube(Space):
 
     def graph(self) -> Graph:
         sites = np.arange(self.size, dtype=np.int32)
-        energies = lax.map(lambda index: self.energy(self.site_at(index)), sites, batch_size=4096)
         targets = (sites[:, None] ^ (1 << np.arange(self.variables, dtype=np.int32))).reshape(-1)
         rates = self.flip_rate * np.ones(len(targets))
-        return Graph.from_edges(sites.repeat(self.variables), targets, rates, energies)
+        return Graph.from_edges(
+            sites.repeat(self.variables), targets, rates, self._listed_energies()
+        )
+
+    def _listed_energies(self) -> Any:
+        """Of every site; the constant is added in double precision."""
+        energies = real_array(_all_energies(self._centred()))
+        return energies if self._shift is None else energies + self._shift.constant
 
     def random_site(self, key: Array) -> Array:
         return self._draw(Stream.of(key), 1).unpack()[0]
@@ -86,6 +92,13 @@ class Hypercube(Space):
     def _energy_after_flip(self, words: Array, variable: Array, energy: Array) -> Array:
         site = PackedBits(flip(words, variable, True), self.variables).unpack()
         return jnp.asarray(self.energy(site), float)
+
+
+@jax.jit
+def _all_energies(space: Hypercube) -> Array:
+    sites = jnp.arange(space.size, dtype=jnp.int32)
+    batch = min(space.size, 1024)
+    return lax.map(lambda index: space.energy(space.site_at(index)), sites, batch_size=batch)
 
 
 def flip(words: Array, variable: Array, really: Any) -> Array:

@@ -22,7 +22,7 @@ class ColourClasses(Pytree):
     @staticmethod
     def of(starts: np.ndarray, groups: np.ndarray, active: int, size: int) -> "ColourClasses":
         degrees = np.diff(starts)
-        colours = _greedy_colours(starts[: active + 1].tolist(), groups.tolist())
+        colours = greedy_colours(starts[: active + 1].tolist(), groups.tolist())
         term_colours = colours.repeat(degrees[:active])
 
         def listed(colours: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +34,7 @@ class ColourClasses(Pytree):
         return ColourClasses(count, *listed(colours, len(degrees)), *listed(term_colours, size))
 
 
-def _greedy_colours(starts: list[int], groups: list[int]) -> np.ndarray:
+def greedy_colours(starts: list[int], groups: list[int]) -> np.ndarray:
     """Each variable, most connected first, takes the lowest colour that its groups lack."""
     colours = np.zeros(len(starts) - 1, np.int32)
     held = [0] * (max(groups, default=0) + 1)  # each group's colours, as the bits of an integer

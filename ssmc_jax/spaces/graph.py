@@ -1,16 +1,19 @@
 """Spaces whose sites and edges are listed."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import field
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ssmc_jax.choices import Choices
 from ssmc_jax.pytrees import is_traced, real_array, select, static, take
 from ssmc_jax.randomness import Stream
 from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces.constants import Rounding, Shift, rounding_of_table
 
 
 class Graph(Space):
@@ -23,9 +26,9 @@ class Graph(Space):
     sources: Any  # edges are sorted by source; a dense graph lists all n² of them
     targets: Any
     edge_rates: Any
-    _starts: Any
-    _running_rates: Any
-    _search_depth: int = static()
+    _moves: Choices
+    _shift: Shift | None = field(kw_only=True)
+    _blurred: bool = static(kw_only=True)
     dense: bool = static()
 
     def __init__(self, rates: Any, energies: Any) -> None:
@@ -69,21 +72,27 @@ class Graph(Space):
         order = np.argsort(sources, kind="stable")
         sources, targets, rates = sources[order], targets[order], rates[order]
         starts = np.searchsorted(sources, np.arange(len(energies) + 1))
-        depth = int(np.diff(starts).max() - 1).bit_length()
-        # Sums restart at each site, by doubling: one long sum would drown the small rates.
-        running, rank = rates, np.arange(len(sources)) - starts[sources]
-        for level in range(depth):
-            running = running + arrays.where(rank >= 2**level, arrays.roll(running, 2**level), 0)
         self._set(
-            energies=energies,
             sources=sources.astype(np.int32),
             targets=targets.astype(np.int32),
             edge_rates=rates,
-            _starts=starts.astype(np.int32),
-            _running_rates=running,
-            _search_depth=depth,
+            _moves=Choices.of(rates, starts),
             dense=dense,
         )
+        self._set_energies(energies)
+
+    def _set_energies(self, energies: Any) -> None:
+        rounding = Rounding()
+        if not is_traced(energies, self.edge_rates):
+            rises = energies[self.targets] - energies[self.sources]
+            rounding = rounding_of_table(energies, rises[np.asarray(self.edge_rates) > 0])
+        self._set(energies=energies, _shift=rounding.shift, _blurred=rounding.blurred)
+
+    def replace(self, **fields: Any) -> Self:
+        graph = super().replace(**fields)
+        if "energies" in fields:
+            graph._set_energies(real_array(fields["energies"]))
+        return graph
 
     def __repr__(self) -> str:
         form = "dense" if self.dense else f"{np.shape(self.sources)[-1]} edges"
@@ -106,23 +115,11 @@ class Graph(Space):
         return take(self.energies, site)
 
     def out_rate(self, site: Any) -> Array:
-        first, end = take(self._starts, site), take(self._starts, site + 1)
-        return jnp.where(end > first, take(self._running_rates, jnp.maximum(end - 1, 0)), 0)
+        return take(self._moves.totals, site)
 
     def neighbour(self, key: Any, site: Any) -> Array:
-        total = self.out_rate(site)
-        level = Stream.of(key).uniform(jnp.shape(site)) * total
-
-        def halve(_: Any, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = bounds
-            middle = (low + high) >> 1
-            beyond = (take(self._running_rates, middle) < level) & (low < high)
-            return jnp.where(beyond, middle + 1, low), jnp.where(beyond, high, middle)
-
-        last = jnp.maximum(take(self._starts, site + 1) - 1, 0)
-        bounds = jnp.minimum(take(self._starts, site), last), last
-        edge, _ = lax.fori_loop(np.int32(0), np.int32(self._search_depth), halve, bounds)
-        return jnp.where(total > 0, take(self.targets, edge), site)
+        edge = self._moves.draw(Stream.of(key), jnp.asarray(site))
+        return jnp.where(self.out_rate(site) > 0, take(self.targets, edge), site)
 
     def _encode(self, sites: Any) -> Array:
         return sites.astype(jnp.int32)
@@ -161,7 +158,7 @@ class StagedGraph(Graph):
     """
 
     _stage_rates: Any
-    _stage_running_rates: Any
+    _stage_moves: Any  # their totals and turns
 
     def __init__(self, stages: Sequence[Any], energies: Any) -> None:
         if len(stages) == 0:
@@ -187,17 +184,22 @@ class StagedGraph(Graph):
         self._set(
             **vars(over_all_edges(sum(rows))),
             _stage_rates=arrays.stack([part.edge_rates for part in padded]),
-            _stage_running_rates=arrays.stack([part._running_rates for part in padded]),
+            _stage_moves=tuple(
+                arrays.stack([getattr(part._moves, name) for part in padded])
+                for name in ("totals", "turns")
+            ),
         )
 
     def at_stage(self, stage: Any) -> Graph:
-        tables = self._stage_rates, self._stage_running_rates
+        tables = self._stage_rates, *self._stage_moves
         last = len(self._stage_rates) - 1
         if is_traced(stage):
-            rates, running = take(tables, jnp.minimum(stage, last))
+            rates, totals, turns = take(tables, jnp.minimum(stage, last))
         else:
-            rates, running = jax.tree.map(lambda table: table[min(int(stage), last)], tables)
-        return self.replace(edge_rates=rates, _running_rates=running)
+            rates, totals, turns = jax.tree.map(lambda table: table[min(int(stage), last)], tables)
+        return self.replace(
+            edge_rates=rates, _moves=self._moves.replace(totals=totals, turns=turns)
+        )
 
     def _negative_rate(self) -> Array:
         return ~jnp.all(jnp.asarray(self._stage_rates) >= 0)

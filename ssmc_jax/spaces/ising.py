@@ -7,18 +7,12 @@ import numpy as np
 from jax import Array
 
 from ssmc_jax.native import row, window
-from ssmc_jax.problems import IsingForm
+from ssmc_jax.problems.terms import Incidence, Terms, offsets
 from ssmc_jax.spaces import lanes
 from ssmc_jax.spaces.packed import bits_at
-from ssmc_jax.spaces.sparse import TERMS_AT_ONCE, Sparse, padded, rounded_size, stable_order
+from ssmc_jax.spaces.sparse import TERMS_AT_ONCE, Sparse, padded, rounded_size
 
 DENSE_BLOCK = 32
-_LEAST_DENSE_DEGREE = 64
-
-
-def is_dense(variables: int, pairs: int) -> bool:
-    """Whether a matrix product beats following the pairs."""
-    return 2 * pairs >= variables * max(_LEAST_DENSE_DEGREE, variables // 4)
 
 
 class Ising(Sparse):
@@ -29,28 +23,22 @@ class Ising(Sparse):
     matrix: Any  # the same in whole blocks of rows, if most pairs are coupled
 
     def __init__(
-        self, form: IsingForm, flip_rate: Any = None, rounded: bool = False, coloured: bool = True
+        self, terms: Terms, flip_rate: Any = None, rounded: bool = False, coloured: bool = True
     ) -> None:
-        active, pairs = len(form.fields), len(form.couplings)
-        dense = is_dense(active, pairs)
+        active, dense = terms.variables, terms.is_dense
         whole_blocks = -(-active // DENSE_BLOCK) * DENSE_BLOCK
         variables = active if not rounded else whole_blocks if dense else rounded_size(active)
         self._set_driver(variables, 1 / max(active, 1) if flip_rate is None else flip_rate)
-        owners = np.concatenate([form.first, form.second])
-        order = stable_order(owners, active)
-        owners, pair = owners[order], order % max(pairs, 1)
-        size = self._set_terms(owners, pair, active, rounded, coloured and not dense)
-        neighbours = np.concatenate([form.second, form.first])[order].astype(np.int32)
-        couplings, matrix = 2 * form.couplings[pair], None
-        if dense:
-            matrix = np.zeros((whole_blocks, whole_blocks))
-            matrix[owners, neighbours] = couplings
+        starts, places, pairs = terms.incidence
+        coupled = pairs < terms.pairs
+        listed = Incidence(offsets(coupled)[starts], places[coupled], pairs[coupled])
+        size = self._set_terms(terms, listed, rounded, coloured and not dense)
         self._set(
-            neighbours=padded(neighbours, size),
-            couplings=padded(couplings, size),
-            matrix=matrix,
-            bias=padded(2 * form.fields, variables),
-            offset=np.float64(form.offset),
+            neighbours=padded(terms.owners.take(listed.places ^ 1), size),
+            couplings=padded(2 * terms.weights.take(listed.terms), size),
+            matrix=np.pad(2 * terms.matrix, (0, whole_blocks - active)) if dense else None,
+            bias=padded(2 * terms.fields, variables),
+            offset=np.float64(terms.constant),
         )
 
     def energy(self, site: Any) -> Array:

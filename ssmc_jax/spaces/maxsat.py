@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from ssmc_jax.native import loop, row, window, with_row
-from ssmc_jax.problems import MaxSatProblem
+from ssmc_jax.problems.terms import Terms
 from ssmc_jax.spaces import lanes
 from ssmc_jax.spaces.packed import bits_at
-from ssmc_jax.spaces.sparse import TERMS_AT_ONCE, Sparse, padded, rounded_size, stable_order
+from ssmc_jax.spaces.sparse import TERMS_AT_ONCE, Sparse, padded, rounded_size
 
 _LONGEST_SHORT_CLAUSE = 4
 _ALL = np.uint32(0xFFFFFFFF)
@@ -34,34 +34,26 @@ class MaxSat(Sparse):
     others: Any  # each term's fellow literals, if all clauses are short
 
     def __init__(
-        self,
-        problem: MaxSatProblem,
-        weights: np.ndarray,
-        flip_rate: Any = None,
-        rounded: bool = False,
-        coloured: bool = True,
+        self, terms: Terms, flip_rate: Any = None, rounded: bool = False, coloured: bool = True
     ) -> None:
-        active, lengths = problem.variables, np.diff(problem.starts)
+        active, lengths, codes = terms.variables, terms.lengths, terms.literals
         variables = rounded_size(active) if rounded else active
         self._set_driver(variables, 1 / max(active, 1) if flip_rate is None else flip_rate)
-        owners = np.abs(problem.literals) - 1
-        codes = (2 * owners + (problem.literals < 0)).astype(np.int32)
-        order = stable_order(owners, active)
-        clauses = np.arange(len(lengths), dtype=np.int32).repeat(lengths)[order]
-        size = self._set_terms(owners[order], clauses, active, rounded, coloured)
+        _, order, clauses = terms.incidence
+        size = self._set_terms(terms, terms.incidence, rounded, coloured)
         slots = len(lengths) + 1  # padding terms belong to the last
         slots = rounded_size(slots, 2048) if rounded else slots
-        signs = np.sign(problem.literals[order]).astype(np.float32)
+        signs = (1 - 2 * (codes[order] & 1)).astype(np.float32)
         others = None
         if (longest := lengths.max(initial=1)) <= _LONGEST_SHORT_CLAUSE:
-            first, length = problem.starts[clauses], lengths[clauses]
+            first, length = terms.starts[clauses], lengths[clauses]
             # A short clause repeats a fellow; a unit clause has none, and becomes a bias.
             steps = (np.minimum(step, length - 1) for step in range(1, max(longest, 2)))
             others = tuple(
                 padded(codes[first + (order - first + step) % length], size) for step in steps
             )
         self._set(
-            clause_starts=padded(problem.starts.astype(np.int32), slots + 1, len(codes)),
+            clause_starts=padded(terms.starts.astype(np.int32), slots + 1, len(codes)),
             literals=padded(codes, size),
             weights=np.zeros(slots),
             clauses=padded(clauses, size, slots - 1),
@@ -69,9 +61,9 @@ class MaxSat(Sparse):
             others=others,
             term_weights=None,
             bias=None,
-            offset=np.float64(0),
+            offset=np.float64(terms.constant),
         )
-        self._set(**vars(self.reweighted(weights)))
+        self._set(**vars(self.reweighted(terms.weights)))
 
     def reweighted(self, weights: np.ndarray) -> "MaxSat":
         """The same clauses with other weights."""
@@ -85,7 +77,9 @@ class MaxSat(Sparse):
         spins = 2 * jnp.asarray(site, jnp.float32) - 1
         margins = self.signs * row(spins, self.owners)
         margins = jax.ops.segment_sum(margins, self.clauses, len(self.weights))
-        return jnp.sum(jnp.where(margins == -jnp.diff(self.clause_starts), self.weights, 0))
+        return self.offset + jnp.sum(
+            jnp.where(margins == -jnp.diff(self.clause_starts), self.weights, 0)
+        )
 
     def _blank_memo(self, lanes: int) -> Array:
         lengths = jnp.diff(self.clause_starts).astype(jnp.float32)
@@ -97,7 +91,7 @@ class MaxSat(Sparse):
         return memo.at[clauses].add(change, mode="promise_in_bounds")
 
     def _memo_energies(self, memo: Array) -> Array:
-        return jnp.sum(jnp.where(memo == 0, self.weights[:, None], 0), axis=0)
+        return self.offset + jnp.sum(jnp.where(memo == 0, self.weights[:, None], 0), axis=0)
 
     def _shares(self, spins: Array, memo: Array, terms: Array, own: Array) -> Array:
         from_own = row(self.signs, terms)[..., None] * own.astype(jnp.float32) + 1
@@ -121,7 +115,7 @@ class MaxSat(Sparse):
 
     def _lane_energies(self, bits: Array) -> Array:
         falsified = self._scan_backwards(bits)[0]
-        return lanes.total(
+        return self.offset + lanes.total(
             0, len(self.weights) - 1, lambda c: (row(falsified, c), row(self.weights, c), 0.0)
         )
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ssmc_jax.problems import MaxSatProblem, as_problem
+from ssmc_jax.problems import as_problem
 from ssmc_jax.spaces.bits import Hypercube
 from ssmc_jax.spaces.ising import Ising
 from ssmc_jax.spaces.maxsat import MaxSat
-from ssmc_jax.spaces.sliced import Sliced, Terms, clause_terms, ising_terms
+from ssmc_jax.spaces.sliced import Sliced, unit_terms
 
 
 def space_of(
@@ -27,27 +27,21 @@ def space_of(
     `bit_sliced` makes the sweep far faster for small whole weights and populations of hundreds.
     Runs stay independent, but the walkers of one run draw on the same random numbers.
     """
-    problem = as_problem(problem)
-    if not isinstance(problem, MaxSatProblem):
-        if hard_weight is not None:
-            raise ValueError("hard_weight is for MaxSAT: this problem has no hard clauses")
-        if bit_sliced:
-            return _sliced(ising_terms(problem.ising()), problem.variables, flip_rate)
-        return Ising(problem.ising(), flip_rate)
-    if hard_weight is None:
-        hard_weight = np.abs(problem.float_weights).sum() + 1
-    if not 0 < hard_weight < np.inf:
-        raise ValueError(f"hard_weight must be finite and above 0; got {hard_weight}")
-    weights = np.where(problem.hard, hard_weight, problem.float_weights)
-    if bit_sliced:
-        return _sliced(clause_terms(problem, weights), problem.variables, flip_rate)
-    return MaxSat(problem, weights, flip_rate)
-
-
-def _sliced(terms: Terms | None, variables: int, flip_rate: Any) -> Sliced:
-    if terms is None:
+    terms = as_problem(problem).terms
+    if terms.spins and hard_weight is not None:
+        raise ValueError("hard_weight is for MaxSAT: this problem has no hard clauses")
+    if not terms.spins:
+        hard_weight = (
+            terms.weights.sum() + terms.constant + 1 if hard_weight is None else hard_weight
+        )
+        if not 0 < hard_weight < np.inf:
+            raise ValueError(f"hard_weight must be finite and above 0; got {hard_weight}")
+        terms = terms.penalised(hard_weight)
+    if not bit_sliced:
+        return (Ising if terms.spins else MaxSat)(terms, flip_rate)._with_rounding(terms)
+    if (counted := unit_terms(terms)) is None:
         raise ValueError(
             "bit_sliced needs weights that are small multiples of one unit, and clauses of at "
             "most four literals"
         )
-    return Sliced(terms, variables, flip_rate)
+    return Sliced(counted, terms.variables, flip_rate)._with_rounding(terms)

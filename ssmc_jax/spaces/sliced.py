@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array
 
 from ssmc_jax.native import row
-from ssmc_jax.problems import IsingForm, MaxSatProblem
+from ssmc_jax.problems.terms import Terms, stable_order
 from ssmc_jax.pytrees import static
-from ssmc_jax.spaces.bits import Hypercube
-from ssmc_jax.spaces.sparse import padded, rounded_size, stable_order
+from ssmc_jax.spaces.sparse import OfTerms, padded, rounded_size
 
 ROW = 32  # bytes in a variable's row: one vector register
 CHUNK = 7  # slots counted in one turn of a loop
@@ -35,7 +34,7 @@ _WIDTHS = {
 }
 
 
-class Terms(NamedTuple):
+class UnitTerms(NamedTuple):
     """Energy is `offset + unit × count` of the terms that hold. Literals are `2 × variable + mask`.
 
     A term holds if all its literals are 1, or, with `parity`, if an odd number of them are.
@@ -57,42 +56,34 @@ def _repeats(weights: np.ndarray) -> tuple[Any, float] | None:
         multiples = weights * (parts / least)
         if multiples.sum() > min(_MOST_REPEATS * len(weights), _MOST_TERMS):
             break
-        if np.abs(multiples - (whole := np.rint(multiples))).max(initial=0) < 1e-9:
+        whole = np.rint(multiples)
+        if np.abs(multiples - whole).max(initial=0) < 1e-13 * whole.max():
             return whole.astype(np.int32), float(least / parts)
     return None
 
 
-def ising_terms(form: IsingForm) -> Terms | None:
-    fielded, zero = np.flatnonzero(form.fields), len(form.fields)
-    values = np.concatenate([form.couplings, -form.fields[fielded]])  # the zero row is spin -1
-    if (whole := _repeats(np.abs(values))) is None:
+def unit_terms(terms: Terms) -> UnitTerms | None:
+    """None unless the weights are small multiples of one unit, and the terms short."""
+    lengths, weights, literals = terms.lengths, terms.weights, terms.literals
+    longest, counted = lengths.max(initial=2), weights != 0
+    if longest > _LONGEST_CLAUSE or (whole := _repeats(np.abs(weights[counted]))) is None:
         return None
-    first = 2 * np.concatenate([form.first, fielded]) + (values > 0)
-    second = 2 * np.concatenate([form.second, np.full(len(fielded), zero)])
-    literals = np.stack([first, second], axis=1).astype(np.int32).repeat(whole[0], axis=0)
-    return Terms(literals, True, 2 * whole[1], form.offset - np.abs(values).sum())
+    if (lengths < longest).any():  # filled up with the variable after the last
+        literals = np.full(len(lengths) * longest, 2 * terms.variables, np.int32)
+        literals[(np.arange(longest) < lengths[:, None]).ravel()] = terms.literals
+    repeats = np.zeros(len(lengths), np.intp)
+    repeats[counted], unit = whole
+    literals = literals.reshape(-1, longest)
+    if not terms.spins:
+        return UnitTerms((literals ^ 1).repeat(repeats, axis=0), False, unit, terms.constant)
+    # A term is at its higher value where its spins agree, unless it is negative or a field.
+    literals = literals.copy()
+    literals[:, 0] ^= (weights > 0) ^ (lengths == 1)
+    lowest = terms.constant - np.abs(weights).sum()
+    return UnitTerms(literals.repeat(repeats, axis=0), True, 2 * unit, lowest)
 
 
-def clause_terms(problem: MaxSatProblem, weights: np.ndarray) -> Terms | None:
-    lengths = np.diff(problem.starts)
-    longest, counted = lengths.max(initial=2), (weights != 0) & (lengths > 0)
-    if longest > _LONGEST_CLAUSE or (weights < 0).any():
-        return None
-    if (whole := _repeats(weights[counted])) is None:
-        return None
-    literals = 2 * np.abs(problem.literals) - 2 + (problem.literals > 0)
-    if (lengths < longest).any():  # filled up with a literal that is always 1
-        codes, literals = (
-            literals,
-            np.full(len(lengths) * longest, 2 * problem.variables + 1, np.int32),
-        )
-        literals[(np.arange(longest) < lengths[:, None]).ravel()] = codes
-    offset, repeats = weights[lengths == 0].sum(), np.zeros(len(lengths), np.intp)
-    repeats[counted] = whole[0]
-    return Terms(literals.reshape(-1, longest).repeat(repeats, axis=0), False, whole[1], offset)
-
-
-class Sliced(Hypercube):
+class Sliced(OfTerms):
     """A variable has a slot for each of its terms: a bit that is 1 where the term favours a 1.
 
     Its record is `[row, odd, digits…, slots…]`. The slots' count plus the number in `digits`
@@ -101,19 +92,17 @@ class Sliced(Hypercube):
     `[row, odd, number, end, slots…]` and hold whole chunks.
     """
 
-    active: Any
     records: Any
     group_starts: Any
     terms: Any  # for energies: literals in a row, in whole chunks
     terms_end: Any
     unit: Any
-    offset: Any
     parity: bool = static()
     arity: int = static()
     widths: tuple[int, ...] = static()
 
     def __init__(
-        self, terms: Terms, active: int, flip_rate: Any = None, rounded: bool = False
+        self, terms: UnitTerms, active: int, flip_rate: Any = None, rounded: bool = False
     ) -> None:
         step = max(256, rounded_size(active) // 8)
         variables = -(-active // step) * step if rounded else active
@@ -167,9 +156,6 @@ class Sliced(Hypercube):
         holds = ones == (1 if self.parity else self.arity)
         listed = 2 * self.arity * np.arange(len(ones), dtype=np.int32) < self.terms_end
         return self.offset + self.unit * jnp.sum(holds & listed)
-
-    def _flippable(self) -> Any:
-        return self.active
 
     def _entries(self, literals: np.ndarray) -> np.ndarray:
         rows = literals >> 1

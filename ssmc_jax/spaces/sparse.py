@@ -1,6 +1,7 @@
 """Bit strings whose energy is a sum over small groups of variables, so that a flip is local."""
 
-from typing import Any
+from dataclasses import field
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,18 @@ from jax import Array, lax
 
 from ssmc_jax.native import computed, loop, native, row, window, with_row
 from ssmc_jax.pooling import pooled
+from ssmc_jax.problems.precision import precision_of
+from ssmc_jax.problems.terms import Incidence, Terms
+from ssmc_jax.pytrees import static
 from ssmc_jax.randomness import Stream
 from ssmc_jax.spaces import lanes
 from ssmc_jax.spaces.bits import Hypercube
 from ssmc_jax.spaces.colouring import ColourClasses
+from ssmc_jax.spaces.constants import Shift, shift_of, small_step
 from ssmc_jax.spaces.packed import PackedBits, bits_at
 
 TERMS_AT_ONCE = 16
+_STEPS_A_RECOUNT = 1024
 _LEAST_ROUNDED = 256
 _MOST_TERMS_EVALUATED = 2**22
 
@@ -31,20 +37,39 @@ def padded(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
     return table
 
 
-def group_starts(groups: np.ndarray, count: int) -> np.ndarray:
-    """Where each group begins once entries are sorted by group, and where the last one ends."""
-    return np.concatenate([[0], np.cumsum(np.bincount(groups, minlength=count))]).astype(np.int32)
+class OfTerms(Hypercube):
+    """Bit strings whose energy is `offset` plus a sum of terms."""
+
+    active: Any  # variables past this count are padding
+    offset: Any
+    _table: (
+        Any  # whether the terms are of spins, their starts, literals and weights, and the constant
+    )
+    _shift: Shift | None = field(kw_only=True)
+    _blurred: bool = static(kw_only=True)
+
+    def _set_driver(self, variables: int, flip_rate: Any) -> None:
+        super()._set_driver(variables, flip_rate)
+        self._set(_table=None, _shift=None, _blurred=False)
+
+    def _flippable(self) -> Any:
+        return self.active
+
+    def terms(self) -> Terms:
+        spins, starts, literals, weights, constant = map(np.asarray, self._table)
+        hard = np.zeros(len(weights), bool)
+        return Terms(self.variables, starts, literals, weights, hard, bool(spins), float(constant))
+
+    def _with_rounding(self, terms: Terms) -> Self:
+        """The space, told what single precision would do to its energies."""
+        sizes = np.abs(terms.weights)
+        lowest = terms.constant - (sizes.sum() if terms.spins else 0)
+        shift = shift_of("offset", self.offset, lowest, 2 * sizes.sum(), small_step(sizes))
+        table = np.bool_(terms.spins), terms.starts, terms.literals, terms.weights, terms.constant
+        return self.replace(_table=table, _shift=shift, _blurred=precision_of(terms).rounds_away)
 
 
-def stable_order(keys: np.ndarray, bound: int) -> np.ndarray:
-    """A stable argsort of keys below `bound`. NumPy sorts 16-bit keys in linear time."""
-    order = np.argsort(keys.astype(np.uint16), kind="stable")
-    if bound > 2**16:
-        order = order[np.argsort((keys[order] >> 16).astype(np.uint16), kind="stable")]
-    return order
-
-
-class Sparse(Hypercube):
+class Sparse(OfTerms):
     """Variable i owns the terms `starts[i]` to `starts[i + 1]`, one for each group it is in.
 
     Its pull, `E(bit 1) - E(bit 0)`, is `bias[i]` plus a share from each term. A subclass gives
@@ -52,26 +77,23 @@ class Sparse(Hypercube):
     (`_lane_…`), and for `spins[variable, lane]` of -1 and +1. A `memo` is what it keeps beside.
     """
 
-    active: Any  # variables past this count are padding
     starts: Any
     owners: Any
     bias: Any
-    offset: Any
+    _recount_every: Any = field(kw_only=True)
     classes: ColourClasses | None
 
-    def _set_terms(
-        self, owners: np.ndarray, groups: np.ndarray, active: int, rounded: bool, coloured: bool
-    ) -> int:
-        """From each term's variable, sorted, and group. Returns the length of a table of terms."""
-        size = len(owners) + 4 * TERMS_AT_ONCE  # so that a window never leaves the table
+    def _set_terms(self, terms: Terms, listed: Incidence, rounded: bool, coloured: bool) -> int:
+        """Returns the length of a table of terms."""
+        size = len(listed.terms) + 4 * TERMS_AT_ONCE  # so that a window never leaves the table
         size = rounded_size(size, 4096) if rounded else size
-        starts = group_starts(owners, self.variables)
-        self._set(
-            active=np.int32(active),
-            starts=starts,
-            owners=padded(owners.astype(np.int32), size),
-            classes=ColourClasses.of(starts, groups, active, size) if coloured else None,
+        starts = padded(listed.starts.astype(np.int32), self.variables + 1, len(listed.terms))
+        classes = (
+            ColourClasses.of(starts, listed.terms, terms.variables, size) if coloured else None
         )
+        owners = padded(terms.owners.take(listed.places), size)
+        self._set(active=np.int32(terms.variables), starts=starts, owners=owners, classes=classes)
+        self._set(_recount_every=np.int32(max(_STEPS_A_RECOUNT, terms.variables)))
         return size
 
     def _shares(self, spins: Array, memo: Any, terms: Array, own: Array) -> Array:
@@ -106,9 +128,6 @@ class Sparse(Hypercube):
 
     def _lane_energies(self, bits: Array) -> Array:
         raise NotImplementedError
-
-    def _flippable(self) -> Any:
-        return self.active
 
     def _energies(self, positions: PackedBits) -> Array:
         if jax.default_backend() == "cpu":

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from ssmc_jax.choices import pick
 from ssmc_jax.guards import require_memory
 from ssmc_jax.pytrees import is_traced, real_array, select, static
 from ssmc_jax.randomness import Stream
@@ -35,6 +36,7 @@ class Tree(Space):
     _most_children: int | None = static()
     _most_parents: int = static()
     _numbered: ClassVar[bool] = True
+    _blurred = False  # levels differ by all of `energy_drop`
 
     def _set_shape(self, depth: int, most_children: int | None, most_parents: int = 1) -> None:
         self._set(
@@ -117,7 +119,7 @@ class Tree(Space):
     def _child_at(self, site: Any, level: Any, share: Array) -> Any:
         """The child that a uniform `share` in (0, 1) picks, in proportion to the weights."""
         if not self._weights.even:
-            return self._child(site, level, _pick(self._child_weights(site, level), share))
+            return self._child(site, level, pick(self._child_weights(site, level), share))
         count = self._child_count(site, level)
         index = jnp.minimum((share * count).astype(jnp.int32), jnp.maximum(count - 1, 0))
         return self._child(site, level, index)
@@ -165,8 +167,10 @@ class Tree(Space):
         if not self.upward:
             return end
         parents, weights = self._parent_edges(site, level)
-        parent = jax.tree.map(lambda leaf: leaf[_pick(weights, draws[0])], parents)
-        return select(draws[1] * (down + up) < up, parent, end)
+        rank = pick(weights, draws[0]) if self._most_parents > 1 else 0
+        parent = jax.tree.map(lambda leaf: leaf[rank], parents)
+        rarer_taken = draws[1] * (down + up) < jnp.minimum(down, up)
+        return select(rarer_taken == (up <= down), parent, end)
 
     def _draw(self, stream: Stream, walkers: int) -> Any:
         return jax.tree.map(lambda leaf: jnp.full((walkers, *jnp.shape(leaf)), leaf), self.root)
@@ -236,8 +240,3 @@ def _indices(count: int) -> Array:
 def _nan_if_negative(weights: Array) -> Array:
     """So that no sum over siblings hides a negative rate."""
     return jnp.where(weights >= 0, weights, jnp.nan)
-
-
-def _pick(weights: Array, share: Array) -> Array:
-    running = jnp.cumsum(weights)
-    return jnp.sum(running[:-1] < share * running[-1], dtype=jnp.int32)

@@ -6,16 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ssmc_jax import guards, schedules
 from ssmc_jax.ensemble.driver import drive
-from ssmc_jax.ensemble.simulation import bytes_of, sampled_only
+from ssmc_jax.ensemble.pacing import Progress, Run, RunState, run_all
+from ssmc_jax.ensemble.simulation import sampled_only
 from ssmc_jax.kernels import Kernel, Population, Step, StepInfo
 from ssmc_jax.kernels.base import Start
 from ssmc_jax.kernels.selection import draw_among
 from ssmc_jax.pytrees import Pytree, is_traced, static, take
-from ssmc_jax.randomness import Stream, run_keys
+from ssmc_jax.randomness import Stream
 from ssmc_jax.trees import descents
 from ssmc_jax.trees.base import Tree
 
@@ -28,9 +29,8 @@ _DESCENTS = {
 }
 METHODS = (*_DESCENTS, "staged")
 
-_WALKERS_AT_ONCE = {"cpu": 2**13}  # what fits a CPU's cache
-_WALKERS_AT_ONCE_ELSEWHERE = 2**22
-_BYTES_PER_WALKER = 64
+_WALKERS_AT_ONCE = 2**22  # on an accelerator
+_MOST_LEVELS = 2**24  # that single precision can count
 
 
 class SearchResult(Pytree):
@@ -66,7 +66,7 @@ def _alive(population: Population) -> Any:
     return True if population.alive is None else population.alive
 
 
-class Search(Pytree):
+class Search(Run):
     """Everything about a search but its key. Calling it with a key gives one run's result.
 
     weights: as in `Tree.with_rates`; by default the tree's own.
@@ -104,9 +104,12 @@ class Search(Pytree):
         if method not in METHODS:
             raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
         last = tree.depth if levels is None else guards.require_count("levels", levels)
+        if not is_traced(last) and last > _MOST_LEVELS and not jax.enable_x64.value:
+            raise ValueError(f"a search of over {_MOST_LEVELS:,} levels needs jax_enable_x64")
         if method == "staged":
             schedule = schedules.staged(guards.require_count("the depth, or levels,", last))
-            kernel: Kernel = Step(dt, 1.0 if fraction is None else fraction, skip_idle)
+            kernel: Kernel = Step(dt, skip_idle=skip_idle).replace(fraction=1.0)
+            kernel = kernel if fraction is None else Step(dt, fraction, skip_idle)
         elif skip_idle or upward or any(x is not None for x in (energy_drop, dt, fraction)):
             raise ValueError(
                 f"energy_drop, dt, fraction, skip_idle and upward are for 'staged', not {method!r}"
@@ -121,17 +124,40 @@ class Search(Pytree):
             keep_sites=keep_sites,
         )
 
-    def __call__(self, key: Array) -> SearchResult:
-        stream, tree = Stream.of(key), self.tree
-        population = self.kernel.init(stream.fold(0), tree, self.schedule, self.start)
-        watch = _GoalWatch(tree, jnp.asarray(False)).after(population, None)
+    def first_state(self, key: Array, number: Array | None = None) -> RunState:
+        stream = Stream.of(key)
+        population = self.kernel.init(stream.fold(0), self.tree, self.schedule, self.start)
+        watch = _GoalWatch(self.tree, jnp.asarray(False)).after(population, None)
+        return RunState(stream, population, watch.reached)
+
+    def advance(self, state: RunState, until: Any) -> RunState:
+        def pause(population: Population, _: Any) -> Array:
+            return population.clock.steps >= until
+
+        stream, watch = state.stream.fold(1), _GoalWatch(self.tree, state.tally)
         population, watch = drive(
-            stream.fold(1), self.kernel, tree, self.schedule, population, watch
+            stream, self.kernel, self.tree, self.schedule, state.population, watch, pause
         )
+        return RunState(state.stream, population, watch.reached)
+
+    @property
+    def _walkers(self) -> int:
+        return self.start.walkers
+
+    @property
+    def _duration(self) -> Any:
+        return self.schedule.duration
+
+    @property
+    def _in_lockstep(self) -> bool:
+        return self.kernel._in_lockstep
+
+    def finish(self, state: RunState) -> SearchResult:
+        stream, population, tree = state.stream, state.population, self.tree
         levels = jnp.where(_alive(population), jax.vmap(tree.level)(population.positions), -1)
         answer = draw_among(stream.fold(2), levels == jnp.max(levels))[0]
         return SearchResult(
-            reached=watch.reached,
+            reached=state.tally,
             site=take(population.positions, answer),
             level=jnp.max(levels),
             steps=population.clock.steps,
@@ -139,23 +165,6 @@ class Search(Pytree):
             sites=population.positions if self.keep_sites else None,
             alive=population.alive if self.keep_sites else None,
         )
-
-
-@functools.partial(jax.jit, static_argnames="runs")
-def _search_all(key: Array, plan: Search, runs: int) -> SearchResult:
-    walkers = plan.start.walkers
-    what = f"{runs:,} runs of {walkers:,} walkers"
-    advice = "use fewer walkers, or ssmc.sample, which streams a trees.Search in chunks"
-    guards.require_memory(_BYTES_PER_WALKER * walkers, what, advice)
-    run = jax.jit(plan.__call__)
-    guards.require_memory(3 * runs * bytes_of(run.eval_shape(key)), what, advice)
-    at_once = _WALKERS_AT_ONCE.get(jax.default_backend(), _WALKERS_AT_ONCE_ELSEWHERE)
-    size = min(runs, max(1, at_once // walkers))
-    batches = -(-runs // size)
-    results = lax.map(
-        jax.vmap(run), run_keys(key, batches * size).reshape(batches, size, *key.shape)
-    )
-    return jax.tree.map(lambda leaf: leaf.reshape(batches * size, *leaf.shape[2:])[:runs], results)
 
 
 def search(
@@ -166,16 +175,21 @@ def search(
     walkers: int = 64,
     runs: int = 1,
     check: bool = True,
+    progress: Progress = None,
     **options: Any,
 ) -> SearchResult:
     """Independent runs from the root, a batch at a time. Run i depends on the key and i alone.
 
     method: one of `METHODS`.
     check: raise on a fault, also under `jit`. If False, faults only show in `fault`.
+    progress: as in `ssmc.simulate`.
     options: those of `Search`, such as `weights`, `levels` and `keep_sites`.
     """
     plan = Search(tree, method, walkers=walkers, **options)
-    search_all = functools.partial(_search_all, runs=guards.require_count("runs", runs))
+    runs = guards.require_count("runs", runs)
+    search_all = functools.partial(
+        run_all, runs=runs, progress=progress, most_walkers=_WALKERS_AT_ONCE
+    )
     result: SearchResult = sampled_only(search_all, key, plan)
     if check:
         guards.report(result.fault)

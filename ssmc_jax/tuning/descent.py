@@ -12,10 +12,13 @@ from ssmc_jax import schedules
 from ssmc_jax.errors import SimulationError
 from ssmc_jax.exact.listing import MOST_SITES, require_listable
 from ssmc_jax.extras import require
+from ssmc_jax.forks import require_unforked
 from ssmc_jax.guards import require_count
 from ssmc_jax.kernels import Kernel, Step, resolve
+from ssmc_jax.kernels.base import Law
 from ssmc_jax.pytrees import real_array
 from ssmc_jax.schedules import Family, Schedule
+from ssmc_jax.schedules.shapes import warn_if_thermal
 from ssmc_jax.spaces.base import Space
 from ssmc_jax.tuning.objectives import GRADIENTS, Instance, Scorer, energies_of
 
@@ -63,12 +66,15 @@ def tune(
     optimizer: any from optax. The default is Adam, with `learning_rate` decaying to a tenth.
     on_iteration: called with the iteration's number, its objective and the schedule after it.
     """
+    require_unforked()
     optax = require("optax", "tune")
     iterations = require_count("iterations", iterations)
     if not (0 < learning_rate < np.inf and 0 < spread < np.inf):
         raise ValueError(f"learning_rate and spread must be above 0; got {learning_rate}, {spread}")
     instances = _instances(spaces, objective, target, energy_scale)
     family, kernel = _as_family(family), resolve(kernel, dt)
+    if kernel._law in (Law.HEAT, Law.OTHER):
+        warn_if_thermal(family(family.initial), "this kernel")
     gradient = _chosen(gradient, instances, kernel, best)
     sizes = require_count("walkers", walkers), require_count("runs", runs, least=2)
     start = None if start is None else real_array(start)

@@ -12,11 +12,11 @@ from jax.flatten_util import ravel_pytree
 
 from ssmc_jax import exact, guards
 from ssmc_jax.ensemble.expectations import expectation
-from ssmc_jax.ensemble.simulation import Simulation, map_runs
+from ssmc_jax.ensemble.pacing import batch_size, map_runs
+from ssmc_jax.ensemble.simulation import Simulation
 from ssmc_jax.exact.listing import operator_of
 from ssmc_jax.kernels import Kernel
 from ssmc_jax.pytrees import Pytree, static
-from ssmc_jax.randomness import run_keys
 from ssmc_jax.schedules import Family, Schedule
 from ssmc_jax.spaces.base import Space
 
@@ -112,13 +112,14 @@ class Scorer(Pytree):
                 return instance.observe(result.best_energy), result.fault
             return jnp.mean(instance.observe(result.energies), where=result.alive), result.fault
 
-        def pair(key: Array) -> tuple[Array, Array, Array]:
+        def pair(key: Array, _: Array) -> tuple[Array, Array, Array]:
             for_nudge, for_run = jax.random.split(key)
             nudge = jax.random.normal(for_nudge, centre.shape, centre.dtype)
             values, faults = jax.vmap(functools.partial(run, for_run))(jnp.stack([nudge, -nudge]))
             return values.mean(), nudge * (values[0] - values[1]) / (2 * self.spread), faults
 
-        values, slopes, faults = map_runs(pair, run_keys(key, -(-self.runs // 2)), 2 * self.walkers)
+        pairs = -(-self.runs // 2)
+        values, slopes, faults = map_runs(pair, key, pairs, batch_size(pairs, 2 * self.walkers))
         return values.mean(), unravel(slopes.mean(axis=0)), faults
 
 

@@ -10,7 +10,8 @@ from ssmc_jax import schedules
 from ssmc_jax.kernels import Step
 from ssmc_jax.problems import MaxSatProblem, Problem
 from ssmc_jax.schedules.shapes import Thermal
-from ssmc_jax.solver import defaults
+from ssmc_jax.solver.calibration import energy_scale, hard_penalties
+from ssmc_jax.solver.shapes import default_schedule
 from ssmc_jax.spaces.base import Space
 from ssmc_jax.spaces.of_problems import space_of
 from ssmc_jax.tuning.descent import Tuned, tune
@@ -37,7 +38,7 @@ def tune_shape(
         raise ValueError("the sweep begins at a thermal schedule, and the step at a and b")
     kernel: Any
     if method == "sweep":
-        start = (start or defaults.default_schedule(problems[0])).replace(duration=float(sweeps))
+        start = (start or default_schedule(problems[0])).replace(duration=float(sweeps))
         family, kernel = schedules.family(start, knots), "sweep"
     else:
         if gradient in ("score", "lineage"):
@@ -54,7 +55,7 @@ def tune_shape(
         best=gradient in ("perturbed", "score"),  # the solver keeps the best it ever saw
         gradient=gradient,
         kernel=kernel,
-        energy_scale=[defaults.energy_scale(problem) for problem in problems],
+        energy_scale=[energy_scale(problem) for problem in problems],
         **options,
     )
 
@@ -63,14 +64,10 @@ def _step_start(
     problems: Sequence[Problem], start: schedules.Schedule | None, sweeps: int
 ) -> schedules.Schedule:
     duration = sweeps * np.mean([problem.variables for problem in problems])
-    if start is not None:
-        return start.replace(duration=duration)
-    typical, fine = defaults.scales(problems[0])
-    a, b = defaults.step_shape(1.0, fine / typical)
-    return schedules.piecewise_linear(a, b, duration)
+    return (start or default_schedule(problems[0], "step")).replace(duration=duration)
 
 
 def _space(problem: Problem) -> Space:
     if isinstance(problem, MaxSatProblem) and problem.hard.any():
-        return space_of(problem, hard_weight=max(defaults.hard_weights(problem)))
+        return space_of(problem, hard_weight=max(hard_penalties(problem.terms)))
     return space_of(problem)

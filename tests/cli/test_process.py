@@ -66,7 +66,8 @@ def test_a_signal_is_answered_while_the_solver_is_busy(formula, mode, status, ma
     command = [sys.executable, "-c", STUCK, "solve", formula, *mode]
     ran = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
     assert (ran.returncode, ran.stderr) == (status, "")
-    assert mark + "0" * 60 in ran.stdout
+    answer = ssmc.solve(ssmc.read(formula), start=[0] * 60, target=600).assignment
+    assert mark + "".join(map(str, answer)) in ran.stdout
 
 
 def test_a_signal_while_reading_gives_no_answer(launch, tmp_path):
@@ -104,3 +105,23 @@ def test_progress_goes_to_a_terminal_and_is_wiped(launch, formula):
     assert any(b"best " in frame for frame in frames)
     assert wiped.isspace()
     assert json.loads(out)["updates"] > 0
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_no_output_crashes_on_a_consoles_encoding(launch, encoding):
+    options = {"env": os.environ | {"PYTHONIOENCODING": encoding}, "encoding": encoding}
+    out, err = launch("sample", "--help", **options).communicate(timeout=PATIENCE)
+    assert "the last beta" in " ".join(out.split()) and not err
+    _, err = launch("solve", "问题.cnf", **options).communicate(timeout=PATIENCE)
+    assert err.startswith("ssmc: error: \\u95ee\\u9898.cnf")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_evaluation_gets_one_core_and_no_files(launch, formula, tmp_path):
+    environment = os.environ | {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+    del environment["SSMC_CACHE_DIR"]
+    process = launch("solve", formula, "--mse", "--time-limit", 0.1, env=environment, cwd=tmp_path)
+    line_from(process.stdout, "o ")
+    threads = map(int, os.listdir(f"/proc/{process.pid}/task"))
+    assert len(set().union(*map(os.sched_getaffinity, threads))) == 1
+    assert process.wait(PATIENCE) == 10 and not list(tmp_path.iterdir())

@@ -63,7 +63,7 @@ def test_the_error_is_proportional_to_the_time_step():
 @pytest.mark.parametrize("dt", [0.005, None], ids=["fixed", "adaptive"])
 def test_populations_follow_the_heat_equation(dt):
     start, walkers = [0.1, 0.2, 0.3, 0.4], 512
-    kernel = Step(dt, fraction=0.02)
+    kernel = Step(dt) if dt else Step(fraction=0.02)
     result = ssmc.simulate(
         KEY, SPACE, linear(2.0), walkers=walkers, runs=64, kernel=kernel, start=start
     )

@@ -20,6 +20,19 @@ def search_rows(**options):
     return numbers(ssmc.sample(jax.random.key(1), search, kept, chunk=200, **options))
 
 
+def simulation_rows():
+    """Its doubles, which singles cannot hold, must reach every process alike."""
+    import jax
+
+    import ssmc_jax as ssmc
+    from tests.sampling.toys import numbers
+
+    space = ssmc.Graph([[0, 0.1], [0.3, 0]], [0.1, 0.7])
+    run = ssmc.Simulation(space, ssmc.schedules.linear(1.1), walkers=2, dt=0.1)
+    kept = {"sites": ssmc.reducers.histogram("sites", 2)}
+    return numbers(ssmc.sample(jax.random.key(1), run, kept, runs=40))
+
+
 def work(address, process, folder):
     import jax
 
@@ -29,6 +42,7 @@ def work(address, process, folder):
     own = f"{folder}/{process}"  # as if the hosts shared no disk
     found = {"devices": jax.device_count(), "start": search_rows(runs=301, checkpoint=own)}
     found["resumed"] = search_rows(runs=1001, checkpoint=own)
+    found["simulated"] = simulation_rows()
     found["timed"] = search_rows(time_limit=0.05 if process == 0 else 1000)
     try:
         search_rows(runs=301, checkpoint=f"{folder}/absent/job")
@@ -54,7 +68,7 @@ def test_devices_and_processes_change_no_digit(tmp_path):
             worker.kill()
     first, second = (json.loads((tmp_path / f"{k}.json").read_text()) for k in "01")
     assert second.pop("local") == first["resumed"] == alone
-    assert first == second
+    assert first == second and first["simulated"] == simulation_rows()
     assert first["devices"] == 4 and first["timed"]["stopped_by"] == "time_limit"
     assert "cannot write the checkpoint" in first["error"]
     assert (tmp_path / "0").exists() and not (tmp_path / "1").exists()

@@ -5,7 +5,7 @@ import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax import reducers
-from ssmc_jax.sampling import devices, grids
+from ssmc_jax.sampling import grids
 from tests.sampling.toys import KEY, toy, toy_values
 
 MEAN = {"x": reducers.mean()}
@@ -43,7 +43,7 @@ def test_points_are_independent_and_survive_a_growing_grid(tmp_path):
     assert len(list((tmp_path / "grid").iterdir())) == 6
 
 
-def test_schedules_and_instances_of_one_shape_are_vmapped(monkeypatch):
+def test_schedules_and_instances_of_one_shape_are_vmapped(monkeypatch, caplog):
     def simulation(energies, schedule):
         return ssmc.Simulation(ssmc.Graph(1 - np.eye(3), energies), schedule, walkers=4, dt=0.1)
 
@@ -56,10 +56,11 @@ def test_schedules_and_instances_of_one_shape_are_vmapped(monkeypatch):
 
     calls, together = [], grids._side_by_side
     monkeypatch.setattr(grids, "_side_by_side", lambda *a: calls.append(a[0]) or together(*a))
-    joined, compiled = rows(), devices.run_batches._cache_size()
-    assert rows(time_limit=1e9) == joined  # which takes the points one by one
+    joined = rows()
+    with jax.log_compiles():
+        assert rows(time_limit=1e9) == joined  # which takes the points one by one
     assert [len(group) for group in calls] == [4]
-    assert devices.run_batches._cache_size() == compiled + 1
+    assert caplog.text.count("Finished XLA compilation of jit(run_batches)") == 1
 
 
 def test_reducers_may_depend_on_the_point():

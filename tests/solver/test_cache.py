@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+
+import jax
 import numpy as np
 import pytest
 
@@ -17,7 +22,9 @@ def run(monkeypatch, tmp_path):
             return 2 * values
 
         monkeypatch.setattr(cache, "_loaded", {})
-        np.testing.assert_array_equal(cache.compiled(doubled, (values,))(values)[0], 2 * values)
+        program = cache.Program(doubled, (values,), double=False)
+        program.load()
+        np.testing.assert_array_equal(program(values)[0], 2 * values)
         return bool(traced)
 
     return run
@@ -44,3 +51,46 @@ def test_an_unusable_folder_only_costs_time(run, tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("SSMC_CACHE_DIR", str(tmp_path / "file" / "below"))
     assert run()
+
+
+def test_a_program_that_loads_but_fails_is_replaced(run, monkeypatch):
+    def broken(*arguments):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function f not found")
+
+    run()
+    with monkeypatch.context() as patch:
+        patch.setattr(cache.serialize_executable, "deserialize_and_load", lambda *_, **__: broken)
+        assert run()
+    assert not run()
+
+
+def test_a_compiler_setting_is_part_of_the_key(run):
+    run()
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        assert run()
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
+    assert not run()
+
+
+def test_jaxs_own_cache_may_be_warm_while_ours_is_cold(tmp_path):
+    script = (
+        "import numpy as np, jax.numpy as jnp; from ssmc_jax.solver.cache import Program\n"
+        "def waves(x): print('traced'); return jnp.sin(x).sum()\n"
+        "program = Program(waves, (x := np.ones(9, 'f'),), False)\n"
+        "program.load(); print(program(x)[0] > 7)"
+    )
+    jaxs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    def output(ours):
+        environment = os.environ | jaxs | {"SSMC_CACHE_DIR": ours}
+        return subprocess.check_output(
+            [sys.executable, "-c", script], env=environment, text=True
+        ).split()
+
+    ours = str(tmp_path / "ours")
+    assert [output(""), output(ours), output(ours)] == [["traced", "True"]] * 2 + [["True"]]

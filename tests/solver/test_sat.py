@@ -137,7 +137,7 @@ def test_first_answer_is_repeatable_and_keeps_to_its_budget():
 def test_first_answer_can_be_stopped():
     stop = threading.Event()
     stop.set()
-    assert first_answer(problems.maxsat([], hard=pigeons(14)), 0, 10**9, stop) is None
+    assert first_answer(problems.maxsat([], hard=pigeons(14)), 0, 10**9, stop.is_set) is None
 
 
 def state_of(pid):

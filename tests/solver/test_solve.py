@@ -86,10 +86,12 @@ def test_selection_can_be_switched_off():
 
 def test_a_schedule_is_followed():
     hot, cold = (
-        ssmc.solve(GLASS, steps=100, schedule=ssmc.schedules.thermal(betas, 1)).objective
+        ssmc.solve(
+            random_ising(0, 250, 1000), steps=100, schedule=ssmc.schedules.thermal(betas, 1)
+        ).objective
         for betas in (0.1, [2, 20])
     )
-    assert cold < 1.3 * hot < 0
+    assert cold < 1.05 * hot < 0  # the hot one's answer is only a descent from a random point
 
 
 @pytest.mark.parametrize("scale", [2**58, 1e-30])
@@ -170,7 +172,7 @@ def test_the_answer_is_never_worse_than_the_start():
 def test_a_merge_beats_both_parents_by_what_it_says(seed):
     problem = random_ising(seed, 200, 220)
     first, second = np.random.default_rng(seed).integers(0, 2, (2, 200), np.int8)
-    child, gain = crossover.merge(problem.ising(), first, second)
+    child, gain = crossover.merge(problem.terms, first, second)
     assert problem.objective(child) == pytest.approx(problem.objective(first) - gain)
     assert problem.objective(child) < min(problem.objective(first), problem.objective(second))
 

@@ -6,6 +6,17 @@ Its docstring is its title and method on the page. It has `measure(setting)`, wh
 
 from importlib import import_module
 
-_NAMES = ("updates", "cuts", "quality", "glasses", "maxsat", "step", "start", "scale", "memory")
+_NAMES = (
+    "updates",
+    "cuts",
+    "quality",
+    "glasses",
+    "maxsat",
+    "field",
+    "step",
+    "start",
+    "scale",
+    "memory",
+)
 
 SECTIONS = {name: import_module(f"{__name__}.{name}") for name in _NAMES}

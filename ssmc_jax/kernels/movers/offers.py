@@ -9,7 +9,7 @@ from jax import Array
 
 from ssmc_jax.native import window
 from ssmc_jax.pytrees import Pytree, static
-from ssmc_jax.randomness import Stream, to_uniform
+from ssmc_jax.randomness import Stream
 
 _HALF = 0.6931472  # the threshold that half of all Metropolis draws exceed
 
@@ -50,20 +50,20 @@ class Offers(Pytree):
         """For one variable, or each of several, the β ΔE below which each walker flips it."""
         stream, walkers = self.stream.fold(sweep), len(self.beta)
         if not self.shared:
-            return lambda variable: self.threshold(stream.bits_at(variable[..., None]))
-        listed = self.threshold(self.listed_bits(sweep, (variables + walkers,)))
+            return lambda variable: self.threshold(stream, stream.bits_at(variable[..., None]))
+        shared = self.shared_stream(sweep)
+        listed = self.threshold(shared, shared.bits((variables + walkers,)))
 
         def read(variable: Array) -> Array:
             return jax.vmap(read)(variable) if variable.ndim else window(listed, variable, walkers)
 
         return read
 
-    def listed_bits(self, sweep: Array, shape: tuple[int, ...]) -> Array:
-        first = Stream(self.stream.low[0], self.stream.high[0])
-        return first.fold(sweep).bits(shape)
+    def shared_stream(self, sweep: Array) -> Stream:
+        return Stream(self.stream.low[0], self.stream.high[0]).fold(sweep)
 
-    def threshold(self, bits: Array) -> Array:
-        draw = to_uniform(bits)
+    def threshold(self, stream: Stream, bits: Array) -> Array:
+        draw = stream.as_uniform(bits)
         return -jnp.log(draw if self.rule == "metropolis" else draw / (1 - draw))
 
     def takes(self, change: Array, threshold: Array) -> Array:

@@ -82,9 +82,11 @@ def _vectorisable(values: Array, zero: Array) -> Array:
 def _thresholds(space: Sliced, offers: Offers, sweep: Array) -> _Thresholds:
     apart = max(ROW, -(-space.variables // 8))  # how far apart the bits of a byte read
     scale = 2 / (offers.beta[0] * space.flip_unit)
-    draws = offers.listed_bits(sweep, (8, apart))
-    listed = jnp.minimum(offers.threshold(draws) * scale, 2.0**30).astype(jnp.int32)
-    listed = jnp.where(draws % _ONE_SKIPPED_IN == 0, _SKIP, listed)
+    stream = offers.shared_stream(sweep)
+    draws = stream.bits((8, apart))
+    listed = jnp.minimum(offers.threshold(stream, draws) * scale, 2.0**30).astype(jnp.int32)
+    # Salted, or the rarest flips, whose draws are next to 0, would always be the ones skipped.
+    listed = jnp.where((draws ^ stream.low) % _ONE_SKIPPED_IN == 0, _SKIP, listed)
     digits = [space.digits(width) for width in space.widths]
     low = [2**k for k in range(max(digits, default=0))]
     tests = np.array([*low, _SKIP, *(-(2**k) for k in digits)], np.int32)

@@ -1,0 +1,30 @@
+"""Output that any console can show."""
+
+import codecs
+import sys
+import unicodedata
+
+_PLAIN = {"×": "x", "≥": ">=", "≤": "<=", "−": "-", "±": "+-", "…": "...", "√": "sqrt ", "∞": "inf"}
+_HANDLER = "ssmc-spelled"
+
+
+def tolerate_any_encoding() -> None:
+    """What a stream's encoding lacks is spelled out: β as beta, and the rest as escapes."""
+    codecs.register_error(_HANDLER, _spelled)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors=_HANDLER)
+
+
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(map(_in_ascii, error.object[error.start : error.end])), error.end
+
+
+def _in_ascii(character: str) -> str:
+    *kind, letter = unicodedata.name(character, "unnamed").split()
+    if kind in (["GREEK", "SMALL", "LETTER"], ["GREEK", "CAPITAL", "LETTER"]):
+        return letter.lower() if "SMALL" in kind else letter.title()
+    plain = _PLAIN.get(character) or unicodedata.normalize("NFKC", character)
+    plain = f"^{plain}" if kind[:1] == ["SUPERSCRIPT"] else plain
+    return plain if plain.isascii() else ascii(character)[1:-1]

@@ -1,0 +1,207 @@
+"""Many runs, a batch at a time: in one program under `jit`, and otherwise in short calls.
+
+Between two calls Python can show progress, and answer Ctrl-C.
+"""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssmc_jax import guards
+from ssmc_jax.errors import warn
+from ssmc_jax.forks import require_unforked
+from ssmc_jax.kernels import Population
+from ssmc_jax.progress import progress_bar
+from ssmc_jax.pytrees import Pytree, is_traced
+from ssmc_jax.randomness import Stream, run_key, run_keys
+
+Progress = bool | Callable[[float], Any] | None
+
+ENDLESS = np.int32(2**31 - 1)
+_CACHED_WALKERS = 2**13  # on a CPU, runs go in batches whose state fits the cache
+_WORKING_COPIES = 4  # of a run's result, alive at once inside the loop
+_SECONDS_A_CALL, _SECONDS_BEFORE_A_BAR = 0.25, 1.0
+_FIRST_STEPS, _MOST_GROWTH = 4, 32
+
+
+class RunState(Pytree):
+    stream: Stream
+    population: Population
+    tally: Any
+
+
+class Run(Pytree):
+    """Everything about a run but its key. Stopping on the way and going on changes nothing."""
+
+    def first_state(self, key: Array, number: Array | None = None) -> RunState:
+        """`number` tells which of several runs this is, to those with a start of their own."""
+        raise NotImplementedError
+
+    def advance(self, state: RunState, until: Any) -> RunState:
+        """On to the end, or to the step with that number."""
+        raise NotImplementedError
+
+    def finish(self, state: RunState) -> Any:
+        raise NotImplementedError
+
+    def __call__(self, key: Array, number: Array | None = None) -> Any:
+        return self.finish(self.advance(self.first_state(key, number), ENDLESS))
+
+    @property
+    def _walkers(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def _duration(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def _in_lockstep(self) -> bool:
+        """Whether all runs keep one time. A batch of them then needs no mask on its steps."""
+        return False
+
+
+def run_all(
+    key: Array, run: Run, runs: int, progress: Progress = False, most_walkers: float = math.inf
+) -> Any:
+    """The results of so many runs, stacked. An accelerator takes `most_walkers` at once."""
+    require_unforked()
+    size = batch_size(runs, run._walkers, most_walkers)
+    advice = "use fewer walkers, or ssmc.sample, which streams runs in chunks"
+    what = f"{runs:,} runs of {run._walkers:,} walkers"
+    guards.require_memory(_WORKING_COPIES * 8 * run._walkers * size, what, advice)
+    result_bytes = bytes_of(_finish.eval_shape(run, _begin.eval_shape(run, key, np.int32(0))))
+    guards.require_memory(_WORKING_COPIES * runs * result_bytes, what, advice)
+    if not is_traced(key, run) and not is_traced(blank := _blank(key, run, runs, size)):
+        return _paced(key, run, blank, runs, size, progress)
+    if progress:
+        warn("progress cannot be shown under jit, vmap or grad")
+    return _at_once(key, run, runs, size)
+
+
+def map_runs(function: Callable[[Array, Array], Any], key: Array, runs: int, size: int) -> Any:
+    """`function(key, number)` for every run, in batches of one size, so it is compiled once."""
+    keys, numbers = run_keys(key, runs), jnp.arange(runs, dtype=jnp.int32)
+    if runs <= size:
+        return jax.vmap(function)(keys, numbers)
+    numbers = jnp.minimum(jnp.arange(-(-runs // size) * size, dtype=jnp.int32), runs - 1).reshape(
+        -1, size
+    )
+    results = lax.map(lambda batch: jax.vmap(function)(*batch), (keys[numbers], numbers))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:runs], results)
+
+
+def batch_size(runs: int, walkers: int, most_walkers: float = math.inf) -> int:
+    at_once = _CACHED_WALKERS if jax.default_backend() == "cpu" else most_walkers
+    batches = -(-runs // int(min(runs, max(1, at_once / walkers))))
+    return -(-runs // batches)
+
+
+def bytes_of(shapes: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+
+
+# Under `jit`, so that each is traced once for its shapes and for its use.
+_begin = jax.jit(lambda run, key, number: run.first_state(key, number))
+_finish = jax.jit(lambda run, state: run.finish(state))
+
+
+@functools.partial(jax.jit, static_argnames=("runs", "size"))
+def _at_once(key: Array, run: Run, runs: int, size: int) -> Any:
+    def one(key: Array, number: Array) -> Any:
+        return _finish(run, run.advance(_begin(run, key, number), ENDLESS))
+
+    return map_runs(one, key, runs, size)
+
+
+@functools.partial(jax.jit, static_argnames=("runs", "size"), keep_unused=True)
+def _blank(key: Array, run: Run, runs: int, size: int) -> tuple[RunState, Any]:
+    """Room for one batch's state and for all results, on the device that the arguments are on."""
+
+    def zeros(count: int, shapes: Any) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes)
+
+    state = _begin.eval_shape(run, key, np.int32(0))
+    return zeros(size, state), zeros(runs, _finish.eval_shape(run, state))
+
+
+def _paced(key: Array, run: Run, held: Any, runs: int, size: int, progress: Progress) -> Any:
+    batches, place, steps = -(-runs // size), np.zeros(2, np.int32), _FIRST_STEPS
+    with ExitStack() as stack:
+        show, began = None, None
+        while place[0] < batches:
+            called = time.monotonic()
+            *held, place, share = _some_steps(key, run, np.asarray(place), np.int32(steps), *held)
+            place, now = np.asarray(place), time.monotonic()
+            began = began or now  # compiling is no reason for a bar
+            growth = min(_MOST_GROWTH, _SECONDS_A_CALL / max(now - called, 1e-9))
+            steps = int(min(max(1, steps * growth), 2**30))
+            if callable(progress):
+                progress(float(place[0] + share) / batches)
+            elif progress or (progress is None and now - began > _SECONDS_BEFORE_A_BAR):
+                show = show or stack.enter_context(progress_bar(progress)) or (lambda *_: None)
+                show(
+                    float(place[0] + share) / batches,
+                    f"{min(place[0] * size, runs):,} of {runs:,} runs",
+                )
+    return held[1]
+
+
+@functools.partial(jax.jit, donate_argnames=("state", "results"))
+def _some_steps(
+    key: Array, run: Run, place: Array, steps: Array, state: RunState, results: Any
+) -> tuple[RunState, Any, Array, Array]:
+    """Goes on from `place`, a batch's number and its step's, with the share of a batch done."""
+    size, runs = len(state.stream.low), len(jax.tree.leaves(results)[0])
+
+    def advance(state: RunState, until: Array) -> RunState:
+        if not run._in_lockstep:
+            return jax.vmap(run.advance, (0, None))(state, until)
+        clock = jax.tree.map(lambda leaf: leaf[0], state.population.clock)
+        return jax.vmap(
+            lambda one: run.advance(
+                one.replace(population=one.population.replace(clock=clock)), until
+            )
+        )(state)
+
+    def work(carry: Any) -> Any:
+        state, results, batch, step, left = carry
+        first = jnp.minimum(batch * size, runs - size)  # the last batch overlaps the one before
+
+        def begin(number: Array) -> RunState:
+            return _begin(run, run_key(key, number.astype(jnp.uint32)), number)
+
+        numbers = first + jnp.arange(size, dtype=jnp.int32)
+        state = lax.cond(step == 0, lambda: jax.vmap(begin)(numbers), lambda: state)
+        until = step + jnp.minimum(left, ENDLESS - step)
+        state = advance(state, until)
+        results = jax.tree.map(
+            lambda table, rows: lax.dynamic_update_slice_in_dim(table, rows, first, 0),
+            results,
+            jax.vmap(_finish, (None, 0))(run, state),
+        )
+        done = jnp.all(state.population.done) | (until == ENDLESS)
+        taken = jnp.where(done, jnp.maximum(jnp.max(state.population.clock.steps) - step, 1), left)
+        return (
+            state,
+            results,
+            batch + done.astype(jnp.int32),
+            jnp.where(done, 0, until),
+            left - taken,
+        )
+
+    state, results, batch, step, _ = lax.while_loop(
+        lambda carry: (carry[2] < -(-runs // size)) & (carry[4] > 0),
+        work,
+        (state, results, place[0], place[1], steps),
+    )
+    share = jnp.clip(jnp.mean(state.population.time) / run._duration, 0, 1)
+    return state, results, jnp.stack([batch, step]), jnp.where(step == 0, 0, share)

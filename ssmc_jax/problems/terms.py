@@ -1,0 +1,156 @@
+"""One table for every objective on bits: clauses, couplings and products of any order."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+_LEAST_DENSE_DEGREE = 64
+
+
+class Incidence(NamedTuple):
+    """The literals again, by variable: variable i has those from `starts[i]` to `starts[i + 1]`."""
+
+    starts: np.ndarray
+    places: np.ndarray  # in `Terms.literals`
+    terms: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Terms:
+    """An energy to minimise: `constant + Σ weight × product of one factor for each literal`.
+
+    With `spins`, a factor is -1 for a bit of 0 and +1 for a bit of 1. Otherwise the terms are
+    clauses, and a factor is 1 where its literal is false. Term t has the literals from `starts[t]`
+    to `starts[t + 1]`, at least one, each coded `2 × variable + negated`.
+    """
+
+    variables: int
+    starts: np.ndarray
+    literals: np.ndarray
+    weights: np.ndarray  # doubles; 0 for a hard clause until `penalised`
+    hard: np.ndarray
+    spins: bool
+    constant: float = 0.0
+    impossible: int = 0  # hard clauses that are empty
+
+    @staticmethod
+    def of_spins(
+        first: np.ndarray,
+        second: np.ndarray,
+        couplings: np.ndarray,
+        fields: np.ndarray,
+        constant: float,
+    ) -> "Terms":
+        """The pairs come first, and then the fields that are not 0."""
+        fielded, ends = np.flatnonzero(fields), 2 * len(first)
+        literals = np.empty(ends + len(fielded), np.int32)
+        literals[:ends:2], literals[1:ends:2], literals[ends:] = first, second, fielded
+        starts = np.concatenate([np.arange(0, ends, 2), np.arange(ends, len(literals) + 1)])
+        weights = np.concatenate([couplings, fields[fielded]])
+        hard = np.zeros(len(weights), bool)
+        return Terms(len(fields), starts, 2 * literals, weights, hard, True, constant)
+
+    @staticmethod
+    def of_clauses(
+        variables: int,
+        signed: np.ndarray,
+        starts: np.ndarray,
+        weights: np.ndarray,
+        hard: np.ndarray,
+    ) -> "Terms":
+        """From DIMACS literals. An empty clause is a constant."""
+        literals, empty = 2 * np.abs(signed) - 2 + (signed < 0), starts[1:] == starts[:-1]
+        constant, impossible = float(weights[empty].sum()), int(hard[empty].sum())
+        if empty.any():
+            starts, weights, hard = starts[np.append(~empty, True)], weights[~empty], hard[~empty]
+        return Terms(variables, starts, literals, weights, hard, False, constant, impossible)
+
+    def with_weights(self, weights: np.ndarray, constant: float = 0.0) -> "Terms":
+        """The same terms, which keep whatever was worked out from their literals alone."""
+        other = replace(self, weights=weights, constant=constant)
+        kept = ("lengths", "owners", "incidence", "pairs", "ends")
+        vars(other).update({name: vars(self)[name] for name in kept if name in vars(self)})
+        return other
+
+    def penalised(self, penalty: float) -> "Terms":
+        """With every hard clause as a soft one of this weight."""
+        constant = self.constant + penalty * self.impossible
+        return self.with_weights(np.where(self.hard, penalty, self.weights), constant)
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return self.starts[1:] - self.starts[:-1]
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """Each literal's variable."""
+        return self.literals >> 1
+
+    @cached_property
+    def incidence(self) -> Incidence:
+        places = stable_order(self.owners, self.variables)
+        terms = np.arange(len(self.weights), dtype=np.int32).repeat(self.lengths).take(places)
+        return Incidence(offsets(np.bincount(self.owners, minlength=self.variables)), places, terms)
+
+    @cached_property
+    def pairs(self) -> int | None:
+        """How many terms couple two spins, if the rest are fields."""
+        if not self.spins or self.lengths.max(initial=0) > 2:
+            return None
+        return len(self.literals) - len(self.weights)
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The first variables of those pairs, and the second."""
+        return np.ascontiguousarray(self.owners[: 2 * (self.pairs or 0)].reshape(-1, 2).T, np.intp)
+
+    @cached_property
+    def fields(self) -> np.ndarray:
+        """For each variable, the weight of the terms that hold it alone."""
+        alone = np.flatnonzero(self.lengths == 1)
+        totals = np.bincount(self.owners[self.starts[alone]], self.weights[alone], self.variables)
+        return totals.astype(np.float64, copy=False)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether a matrix of couplings beats following the pairs."""
+        least = self.variables * max(_LEAST_DENSE_DEGREE, self.variables // 4)
+        return 2 * (self.pairs or 0) >= least > 0
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """The couplings between spins, symmetric."""
+        (first, second), matrix = self.ends, np.zeros((self.variables, self.variables))
+        matrix[first, second] = matrix[second, first] = self.weights[: len(first)]
+        return matrix
+
+    def by_variable(self, values: np.ndarray) -> np.ndarray:
+        """For each variable, the sum of a value of each of its terms."""
+        return np.bincount(self.owners, values.repeat(self.lengths), self.variables)
+
+
+def offsets(lengths: np.ndarray) -> np.ndarray:
+    """Where each of some consecutive stretches begins, and where the last one ends."""
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def stretches(starts: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All places from `starts[i]` to `starts[i + 1]` for each chosen i, and how many each has."""
+    firsts = starts.take(chosen)
+    lengths = starts.take(chosen + 1) - firsts
+    ends = lengths.cumsum()
+    return np.arange(ends[-1] if len(ends) else 0) + (firsts - ends + lengths).repeat(
+        lengths
+    ), lengths
+
+
+def stable_order(keys: np.ndarray, bound: int) -> np.ndarray:
+    """A stable argsort of keys below `bound`. NumPy sorts 16-bit keys in linear time."""
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    if bound > 2**16:
+        order = order[np.argsort((keys[order] >> 16).astype(np.uint16), kind="stable")]
+    return order

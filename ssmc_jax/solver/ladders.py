@@ -1,0 +1,99 @@
+"""The steps of a sweeping anneal, a call's worth at a time: cooling, and pulses of heat."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ssmc_jax.solver.shapes import Shape
+
+RUNGS = 64  # the most steps in one call
+_SWEEPS_A_SELECTION = 4  # what counting energies and respawning cost
+_PULSE_SWEEPS = (1, 2)  # hot, then cold
+_COLD, _DECISIVE = 1e4, 1e12  # β of a quench and the strength of its selection, over the pulse's β
+_SETBACKS = 0.25, 0.02  # the share of pulses that should lose ground, at first and at last
+_GAIN = 0.03  # in log β, for one setback more than wanted
+
+
+class Rungs(NamedTuple):
+    """For each step: β, the strength `b Δt` of the deaths that follow, and its sweeps."""
+
+    betas: np.ndarray
+    culls: np.ndarray
+    sweeps: np.ndarray
+
+
+class Allowance:
+    """So many sweeps; or, with a deadline, as many as the pace so far will fit before it."""
+
+    def __init__(self, sweeps: int, deadline: float | None) -> None:
+        self._sweeps, self._deadline, self._began = sweeps, deadline, time.perf_counter()
+        self.spent = 0
+
+    @property
+    def left(self) -> int:
+        if self._deadline is None or not self.spent:
+            return self._sweeps - self.spent
+        now = time.perf_counter()
+        return int((self._deadline - now) * self.spent / (now - self._began))
+
+
+def cooling(
+    shape: Shape, steps: int, allowance: Allowance, sweeps_a_call: float
+) -> Iterator[Rungs]:
+    """The shape from end to end in so many steps, which share the allowance evenly."""
+    step = 0
+    while step < steps:
+        each, longer = divmod(max(allowance.left, steps - step), steps - step)
+        count = min(steps - step, RUNGS, max(1, int(sweeps_a_call / (each + _SWEEPS_A_SELECTION))))
+        numbers = np.arange(step, step + count + 1)
+        betas, selections = shape.at(numbers / (steps - 1) if steps > 1 else np.ones(2))
+        culls = selections[:-1] * np.maximum(betas[1:] - betas[:-1], 0)
+        sweeps = each + (numbers[:-1] >= steps - longer)
+        yield Rungs(betas[:-1], culls, sweeps)
+        step, allowance.spent = step + count, allowance.spent + int(sweeps.sum())
+
+
+class Pulses:
+    """Heat for one sweep, quench, and keep only the lowest walkers; again and again.
+
+    Cooling cannot tell answers apart whose energies differ by far less than the walls between
+    them. Selection can. The heat follows what the run observes: it rises until some pulses leave
+    no walker as low as before.
+    """
+
+    def __init__(
+        self, beta: float, selection: float, allowance: Allowance, sweeps_a_call: float
+    ) -> None:
+        self._beta, self._selection, self._allowance = beta, selection, allowance
+        cost = sum(_PULSE_SWEEPS) + 2 * _SWEEPS_A_SELECTION
+        self._most = min(RUNGS // 2, max(1, int(sweeps_a_call / cost)))
+        self._limits, self._lowest, self._count = (beta / 1e3, beta * 1e9), np.zeros(0), 0
+
+    def __iter__(self) -> Iterator[Rungs]:
+        allowance, length = self._allowance, sum(_PULSE_SWEEPS)
+        while (left := allowance.left) >= length:
+            count = min(self._most, left // length, 4 + self._count // 4)  # look often at first
+            sweeps = np.tile(_PULSE_SWEEPS, count)
+            if left < (count + 1) * length:
+                sweeps[-1] += left - count * length
+            betas = np.tile([self._beta, _COLD * self._beta], count)
+            yield Rungs(
+                betas, np.tile([0, _DECISIVE * self._selection * self._beta], count), sweeps
+            )
+            allowance.spent += int(sweeps.sum())
+
+    def observe(self, lows: np.ndarray, rounding: float) -> None:
+        """`lows` has the lowest energy after each step of the last call."""
+        quenched = np.concatenate([self._lowest, lows[1::2]])
+        setbacks = np.count_nonzero(np.diff(quenched) > rounding * np.abs(quenched[1:]))
+        spent, left = self._allowance.spent, max(self._allowance.left, 1)
+        first, last = _SETBACKS
+        wanted = first * (last / first) ** (spent / (spent + left)) * (len(quenched) - 1)
+        self._count += len(lows) // 2
+        gain = _GAIN * (1 + 64 / (8 + self._count))  # bolder while the heat is only a guess
+        change = gain * (setbacks - wanted) / math.sqrt(1 + wanted)
+        self._beta = float(np.clip(self._beta * math.exp(change), *self._limits))
+        self._lowest = quenched[-1:]

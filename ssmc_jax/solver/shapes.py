@@ -1,0 +1,100 @@
+"""The course of one anneal, whatever its length: the defaults, and schedules that users give."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ssmc_jax.errors import InputError
+from ssmc_jax.problems import Problem
+from ssmc_jax.solver.calibration import Scales, calibrated, is_local
+
+if TYPE_CHECKING:
+    from ssmc_jax.schedules import Schedule
+
+KNOTS = 65
+_PROGRESS = np.linspace(0, 1, KNOTS)
+_SPIN_BETAS, _CLAUSE_BETAS = (2.3, 6.5), (3.5, 9.0)  # first and last, times the energy scale
+_QUENCH_FROM, _QUENCH = 0.9, 3.0
+_COOLING = np.minimum(_PROGRESS / _QUENCH_FROM, 1)
+_QUENCHING = _QUENCH ** np.maximum((_PROGRESS - _QUENCH_FROM) / (1 - _QUENCH_FROM), 0)
+_SELECTION, _LOCAL_SELECTION = 0.3, 0.01
+_STEP_DRIVE = (2.5, 0.35)  # a / b at the start and at the end, over the energy scale
+
+
+class Shape(NamedTuple):
+    """Values at evenly spaced times: β and the selection for the sweep, or else a and b."""
+
+    drive: np.ndarray
+    cull: np.ndarray
+
+    def at(self, progress: np.ndarray) -> "Shape":
+        return Shape(*(np.interp(progress, np.linspace(0, 1, len(each)), each) for each in self))
+
+    def per(self, unit: float, sweeping: bool) -> "Shape":
+        """For energies that are `unit` times as large."""
+        return (
+            Shape(self.drive / unit, self.cull) if sweeping else Shape(self.drive, self.cull / unit)
+        )
+
+
+def sweep_shape(scales: Scales, spins: bool, local: bool) -> Shape:
+    """From the glass transition of the stiff variables until the softest freeze; then a quench."""
+    first, last = _SPIN_BETAS if spins else _CLAUSE_BETAS
+    first, last = first / scales.typical, last / scales.fine
+    betas = first * (last / first) ** _COOLING * _QUENCHING
+    return Shape(betas, np.full(KNOTS, _LOCAL_SELECTION if local else _SELECTION))
+
+
+def step_shape(scales: Scales) -> Shape:
+    first, last = 1 / (_STEP_DRIVE[0] * scales.typical), 1 / (_STEP_DRIVE[1] * scales.fine)
+    return Shape(np.ones(KNOTS), first * (last / first) ** _PROGRESS)
+
+
+def default_schedule(problem: Problem, method: str = "sweep", duration: float = 1.0) -> "Schedule":
+    """The solver's cooling, in units of `energy_scale`."""
+    from ssmc_jax import schedules
+
+    calibration, terms = calibrated(problem), problem.terms
+    if method != "sweep":
+        a, b = step_shape(calibration.scales).per(1 / calibration.unit, sweeping=False)
+        return schedules.piecewise_linear(a, b, duration)
+    shape = sweep_shape(calibration.scales, terms.spins, is_local(terms))
+    return schedules.thermal(shape.drive * calibration.unit, duration, selection=shape.cull)
+
+
+def shape_of(schedule: "Schedule", sweeping: bool) -> Shape:
+    """Any schedule at fixed knots, so that all of them run on one compiled program."""
+    import jax
+
+    from ssmc_jax.schedules.shapes import PiecewiseLinear, Schedule, Thermal, warn_if_thermal
+
+    if not isinstance(schedule, Schedule) or schedule.stages is not None:
+        raise InputError("schedule must come from ssmc.schedules, and have no stages")
+    times = _PROGRESS * np.asarray(schedule.duration)
+    if sweeping and isinstance(schedule, Thermal):
+        values = schedule.betas, schedule.selection
+    elif sweeping:
+        betas = np.asarray(jax.vmap(schedule.beta)(times))
+        strengths = np.asarray(jax.vmap(schedule.death_strength)(times[:-1], times[1:]))
+        values = betas, strengths / np.maximum(np.diff(betas), 1e-30)
+    elif isinstance(schedule, PiecewiseLinear):
+        values = schedule.a, schedule.b
+    else:
+        warn_if_thermal(schedule, "a method other than the sweep")
+        values = jax.vmap(schedule.at)(times)
+    return Shape(*map(np.asarray, values)).at(_PROGRESS)
+
+
+def with_selection(shape: Shape, selection: float | None, sweeping: bool) -> Shape:
+    if selection is None:
+        return shape
+    return shape._replace(cull=float(selection) * (np.ones(KNOTS) if sweeping else shape.cull))
+
+
+def require_valid(shape: Shape, sweeping: bool) -> None:
+    drive, cull = shape
+    valid = all(np.isfinite(knots).all() and (knots >= 0).all() for knots in shape)
+    if not valid or (sweeping and cull.any() and (np.diff(drive) < -1e-6 * drive[1:]).any()):
+        raise InputError("the schedule has a negative or NaN rate, or a falling β with deaths")
+    if not sweeping and not drive.any():
+        raise InputError("the schedule's a is 0 throughout, so no walker would move")

@@ -1,0 +1,100 @@
+"""Runs in short calls: the same results, progress, Ctrl-C, and forked processes."""
+
+import signal
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import ssmc_jax as ssmc
+from ssmc_jax import schedules
+from ssmc_jax.ensemble import pacing
+
+KEY = jax.random.key(0)
+RING = ssmc.Graph(np.roll(np.eye(4), 1, 0), [0, 2, 1, 3])
+ENDLESS = """
+import jax, numpy as np, os, ssmc_jax as ssmc
+space, key = ssmc.Graph(np.ones((2, 2)), [0, 1]), jax.random.key(0)
+
+def job(duration):
+    schedule = ssmc.schedules.constant(1, 1, duration)
+    %s
+
+job(1.0)
+try:
+    print("running", flush=True)
+    job(2e7)
+except KeyboardInterrupt:
+    os._exit(7)
+"""
+FORKED = """
+import jax, multiprocessing, sys
+%s
+
+def work(_):
+    import ssmc_jax as ssmc
+    ring = ssmc.problems.maxcut([(i, (i + 1) %% 41) for i in range(41)])
+    return ssmc.solve(ring, steps=9).objective
+
+jax.numpy.ones(3).sum().block_until_ready()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    try:
+        pool.map_async(work, [0]).get(100)
+    except RuntimeError as error:
+        print(error)
+"""
+
+
+@pytest.mark.parametrize("dt", [None, 0.05])
+def test_pauses_change_nothing(monkeypatch, dt):
+    monkeypatch.setattr(pacing, "_SECONDS_A_CALL", 0)  # one step a call
+    options = {"walkers": 3000, "runs": 5, "dt": dt, "families": True, "record_points": 7}
+
+    def run(**more):
+        record = lambda population: population.energies.sum()  # noqa: E731
+        return ssmc.simulate(KEY, RING, schedules.linear(1.0), record=record, **options, **more)
+
+    shares = []
+    paced, whole = run(progress=shares.append), jax.jit(run)()
+    for name in ("sites", "steps", "deaths", "founders", "times", "records", "best_site"):
+        np.testing.assert_array_equal(getattr(paced, name), getattr(whole, name))
+    assert len(shares) > 40 and shares == sorted(shares) and shares[-1] == 1
+
+
+def test_progress_is_a_bar_or_a_warning(capsys):
+    ssmc.trees.search(KEY, ssmc.trees.comb(4), runs=3, progress=True)
+    assert "100%" in capsys.readouterr().err
+    with pytest.warns(ssmc.InputWarning, match="progress"):
+        jax.eval_shape(lambda: ssmc.simulate(KEY, RING, schedules.linear(1.0), progress=True))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(
+    "call",
+    [
+        "ssmc.simulate(key, space, schedule, dt=0.01)",
+        "ssmc.expectation(key, space, schedule, lambda site: site, runs=2, dt=0.01)",
+        "ssmc.sample(key, ssmc.Simulation(space, schedule, dt=0.01), "
+        "{'m': ssmc.reducers.mean('steps')}, runs=1)",
+    ],
+    ids=["simulate", "expectation", "sample"],
+)
+def test_ctrl_c_ends_a_run_that_would_take_an_hour(call):
+    with subprocess.Popen([sys.executable, "-c", ENDLESS % call], stdout=subprocess.PIPE) as child:
+        try:
+            assert child.stdout.readline() == b"running\n"
+            with pytest.raises(subprocess.TimeoutExpired):
+                child.wait(1)
+            child.send_signal(signal.SIGINT)
+            assert child.wait(60) == 7
+        finally:
+            child.kill()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.parametrize("before", ["import ssmc_jax", ""])
+def test_a_forked_child_names_spawn_and_does_not_hang(before):
+    ran = subprocess.run([sys.executable, "-c", FORKED % before], capture_output=True, timeout=200)
+    assert b'"spawn" start method' in ran.stdout
