@@ -128,7 +128,13 @@ class Terms:
 
     def by_variable(self, values: np.ndarray) -> np.ndarray:
         """For each variable, the sum of a value of each of its terms."""
-        return np.bincount(self.owners, values.repeat(self.lengths), self.variables)
+        if not (pairs := self.pairs):
+            return np.bincount(self.owners, values.repeat(self.lengths), self.variables)
+        parts = (
+            *((ends, values[:pairs]) for ends in self.ends),
+            (self.owners[2 * pairs :], values[pairs:]),
+        )
+        return np.sum([np.bincount(*part, self.variables) for part in parts], axis=0)
 
 
 def offsets(lengths: np.ndarray) -> np.ndarray:

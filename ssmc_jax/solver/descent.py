@@ -78,6 +78,16 @@ class _Point:
 
     def _begin(self) -> None:
         terms = self.terms
+        if pairs := terms.pairs:  # the same, three times as fast
+            in_pairs = self.bits.take(terms.ends[0]) + self.bits.take(terms.ends[1])
+            counts = np.concatenate([in_pairs, self.bits.take(terms.owners[2 * pairs :])])
+            changes = (counts & 1) * np.int8(4) - np.int8(2)
+            changes[pairs:] *= -1
+            self._counts, self.costs = (
+                counts.astype(np.intp),
+                terms.by_variable(changes * terms.weights),
+            )
+            return
         self._counts = self._truth(terms.literals).cumsum().take(terms.starts[1:] - 1)
         self._counts[1:] -= self._counts[:-1].copy()
         self._add(slice(None), terms.literals, terms.lengths, 1.0)

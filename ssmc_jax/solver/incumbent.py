@@ -19,6 +19,7 @@ class Incumbent:
         self.proof = proofs.by_inspection(problem)
         self.objective: float | None = None
         self.assignment: np.ndarray | None = None
+        self._scored: tuple[bytes | None, float | None] = None, None
 
     def keep_if_better(self, minimum: Minimum) -> bool:
         if (objective := self.improvement(minimum.bits)) is not None:
@@ -27,14 +28,12 @@ class Incumbent:
 
     def improvement(self, bits: np.ndarray) -> float | None:
         """The exact objective, if the assignment is feasible and better."""
-        if self.constrained and not self.problem.is_feasible(bits):
-            return None
-        objective = self.problem.objective(bits)
-        return (
-            None
-            if self.objective is not None and self._reaches(self.objective, objective)
-            else objective
-        )
+        if (name := bits.tobytes()) != self._scored[0]:  # a descent often leaves a site as it is
+            feasible = not self.constrained or self.problem.is_feasible(bits)
+            self._scored = name, self.problem.objective(bits) if feasible else None
+        if (objective := self._scored[1]) is None or self.objective is None:
+            return objective
+        return None if self._reaches(self.objective, objective) else objective
 
     @property
     def status(self) -> Status:

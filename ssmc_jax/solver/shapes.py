@@ -28,7 +28,7 @@ class Shape(NamedTuple):
     cull: np.ndarray
 
     def at(self, progress: np.ndarray) -> "Shape":
-        return Shape(*(np.interp(progress, np.linspace(0, 1, len(each)), each) for each in self))
+        return Shape(*(np.interp(progress * (len(x) - 1), np.arange(len(x)), x) for x in self))
 
     def per(self, unit: float, sweeping: bool) -> "Shape":
         """For energies that are `unit` times as large."""
