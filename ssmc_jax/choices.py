@@ -27,15 +27,22 @@ class Choices(Pytree):
         arrays: Any = jnp if is_traced(weights) else np
         lengths = np.diff(starts)
         rank = np.arange(starts[-1]) - starts[:-1].repeat(lengths)
-        left_in_list, halvings = lengths.repeat(lengths) - rank, int(lengths.max() - 1).bit_length()
-        sums, turns = weights, arrays.zeros_like(weights)  # sums of 2^level entries from each on
-        for width in 2 ** np.arange(halvings):
-            earlier = arrays.roll(sums, width)
-            both = arrays.where(earlier + sums > 0, earlier + sums, 1)
-            turn = arrays.where(sums <= earlier, sums / both, -(earlier / both))
-            turns = arrays.where(rank % (2 * width) == width, turn, turns)
-            sums = sums + arrays.where(left_in_list > width, arrays.roll(sums, -width), 0)
-        totals = arrays.where(lengths > 0, sums[np.minimum(starts[:-1], len(rank) - 1)], 0)
+        halvings = int(lengths.max() - 1).bit_length()
+        blocks, sums = np.arange(len(rank)), weights  # where each block begins, and its weight
+        places, turns = [], []
+        for level in range(halvings):
+            is_later = np.append(rank[blocks] >> level & 1, 0) == 1
+            later, kept = np.flatnonzero(is_later), np.flatnonzero(~is_later[:-1])
+            first, second = sums[later - 1], sums[later]
+            both = arrays.where(first + second > 0, first + second, 1)
+            turns.append(arrays.where(second <= first, second / both, -(first / both)))
+            places.append(blocks[later])
+            partners = sums[np.minimum(kept + 1, len(blocks) - 1)]
+            blocks, sums = blocks[kept], sums[kept] + arrays.where(is_later[kept + 1], partners, 0)
+        order = np.empty(len(rank), np.intp)
+        order[np.concatenate([*places, blocks])] = np.arange(len(rank))
+        totals = arrays.where(lengths > 0, sums[np.maximum(np.cumsum(lengths > 0) - 1, 0)], 0)
+        turns = arrays.concatenate([*turns, 0 * sums])[order]
         return Choices(starts.astype(np.int32), totals, turns, halvings)
 
     def draw(self, stream: Stream, lists: Array) -> Array:

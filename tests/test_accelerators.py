@@ -53,7 +53,9 @@ def lowered(function, *arguments):
 
 def lines_in_loops(module):
     """Every line inside a loop, with those of the functions that it calls."""
-    module = re.sub(r"func\.func private @cumsum.*?\n  \}", "", module, flags=re.S)  # JAX's own loop
+    module = re.sub(
+        r"func\.func private @chlo.scan.*?\n  \}", "", module, flags=re.S
+    )  # JAX's own loop
     functions = dict(re.findall(r"func\.func \w+ @(\S+?)\((.*?)\n  \}", module, re.S))
     pending = [body for _, body in re.findall(r"\n( +)\} do \{(.*?)\n\1\}", module, re.S)]
     assert pending

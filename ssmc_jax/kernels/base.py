@@ -67,6 +67,12 @@ class Start(Pytree):
     distribution: Any = None
     sites: Any = None  # one a walker
     runs: int | None = static(default=None)  # if `sites` has a population for each of so many
+    _choices: Choices | None = None
+
+    def __post_init__(self) -> None:
+        if (weights := self.distribution) is not None:
+            with np.errstate(invalid="ignore"):  # a bad start is a fault of the run
+                self._set(_choices=Choices.of(weights, np.array([0, len(weights)])))
 
     def require_runs(self, runs: int) -> int:
         if self.runs not in (None, runs):
@@ -95,9 +101,8 @@ class Start(Pytree):
         if self.sites is not None:
             sites = jax.tree.map(jnp.asarray, self.sites)
             return space._encode(sites), space._contains(sites)
-        if self.distribution is None:
+        if (sites := self._choices) is None:
             return space._draw(stream, self.walkers), jnp.asarray(True)
-        sites = Choices.of(jnp.asarray(self.distribution), np.array([0, len(self.distribution)]))
         indices = sites.draw(stream, jnp.zeros(self.walkers, jnp.int32))
         valid = (
             jnp.all(self.distribution >= 0) & (sites.totals[0] > 0) & jnp.isfinite(sites.totals[0])
