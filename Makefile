@@ -2,7 +2,7 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.12
 OLDEST_JAX = $(shell sed -n 's/^ *"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
-QUICK = tests/problems tests/formats tests/spaces tests/kernels/test_step.py tests/solver/test_solve.py
+QUICK = tests/test_architecture.py tests/problems tests/formats tests/spaces tests/kernels/test_step.py tests/solver/test_solve.py
 
 .PHONY: demo test test-quick test-jax-versions clean
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmc_jax import stats
-from ssmc_jax.ensemble.result import Result
-from ssmc_jax.extras import require
+from ssmc_jax.core.extras import require
 from ssmc_jax.reducers import Histogram
 from ssmc_jax.schedules import Schedule
-from ssmc_jax.trees import Tree
+from ssmc_jax.spaces import Tree
+from ssmc_jax.statistics.results import Result
 
 __all__ = ["energy_trace", "population", "schedule", "success_curve", "walkers_on_tree"]
 
@@ -105,10 +105,8 @@ def success_curve(
     """
     rows = rows.to_dict("records") if hasattr(rows, "to_dict") else rows
     for name in (x, y, f"{y}_low", f"{y}_high", *([by] if by else [])):
-        if not rows or name not in rows[0]:
-            raise ValueError(
-                f"the rows have no column {name!r}; they have {[*rows[0]] if rows else []}"
-            )
+        if name not in (columns := [*rows[0]] if rows else []):
+            raise ValueError(f"the rows have no column {name!r}; they have {columns}")
     ax, lines = _axes(ax, _literal(x), _literal(y)), []
     groups = list(dict.fromkeys(row[by] if by else None for row in rows))
     for group in groups:
@@ -159,7 +157,7 @@ def walkers_on_tree(tree: Tree, sites: Any = (), *, ax: Any = None) -> Any:
 @jax.jit
 def _nodes(tree: Tree, nodes: Any) -> tuple[Any, ...]:
     levels = jax.vmap(tree.level)(nodes)
-    return levels, jax.vmap(tree.is_goal)(nodes), *jax.vmap(tree._parent_edges)(nodes, levels)
+    return levels, jax.vmap(tree.is_goal)(nodes), *jax.vmap(tree.parent_edges)(nodes, levels)
 
 
 def _across(parents: np.ndarray, levels: np.ndarray) -> np.ndarray:

@@ -13,6 +13,9 @@ os.environ.setdefault(
     "--xla_backend_optimization_level=1"
     + _OLDER_GENERATOR * version("jaxlib").startswith(("0.8.", "0.9.", "0.10.")),
 )
+# Users who ask for these must get no error from inside the package. Child processes inherit them.
+os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
+os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
 
 settings.register_profile(
     "quick",
@@ -38,3 +41,17 @@ def shared():
 def private_compile_cache(tmp_path_factory):
     """Keeps the solver's compiled programs out of the user's own cache."""
     os.environ["SSMC_CACHE_DIR"] = str(tmp_path_factory.mktemp("compiled"))
+
+
+@pytest.fixture(scope="module")
+def quick_compilation():
+    """For tests that compile many programs and run each briefly, here and in child processes."""
+    import jax
+
+    name = "jax_disable_most_optimizations"
+    before = jax.config.read(name)
+    jax.config.update(name, True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv(name.upper(), "1")
+        yield
+    jax.config.update(name, before)

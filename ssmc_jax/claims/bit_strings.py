@@ -1,15 +1,16 @@
 """Claims about walks on bit strings: descent against a bias, and crossing a spike."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ssmc_jax import exact, kernels, landscapes, schedules
-from ssmc_jax.claims.findings import Curve, Finding, Panel, agrees, at_least
+from ssmc_jax.claims.findings import Curve, Evidence, Panel, agrees, at_least
 from ssmc_jax.claims.measuring import Trial, chances, claim, difference, means, part, shares_of
 from ssmc_jax.ensemble.simulation import Simulation, simulate
 from ssmc_jax.exact.listing import rate_matrix, start_of
-from ssmc_jax.spaces.graph import Graph
+from ssmc_jax.spaces import Graph
 from ssmc_jax.stats import Estimate
 
 _TIME_PER_BIT = 8
@@ -18,7 +19,7 @@ _Task = tuple[Graph, schedules.Schedule, np.ndarray]  # the last is the start
 
 
 @claim(10, "descent", "The descent proposition")
-def descent(trial: Trial) -> Finding:
+def descent(trial: Trial) -> Evidence:
     bits, weight, walkers = 32, 8, 16
     space, start = landscapes.hamming_weight(bits), np.arange(bits) < weight
     drives, outcomes = np.array([0.1, 0.03, 0.01, 0.001, 0.0001]), []
@@ -33,28 +34,15 @@ def descent(trial: Trial) -> Finding:
     moves = drives / (drives + 2 * (1 - drives))
     high, low = (1 - p) * (1 - moves), p * (1 - moves * (1 - (weight - 1) / bits))
     law = (high + low) ** walkers - high**walkers
-    return Finding(
-        [
-            at_least("all 16 walkers are lower after two steps: the bound", measured, bound),
-            agrees("the same: its exact probability", measured, law, p**walkers),
-        ],
-        [
-            Panel(
-                "1 - t",
-                "all walkers lower after two steps",
-                [
-                    Curve("exact", drives, law, 0),
-                    Curve("sampled", drives, measured, 0),
-                    Curve("the paper's bound", drives, bound, 1),
-                ],
-                "x",
-            )
-        ],
-    )
+    yield at_least("all 16 walkers are lower after two steps: the bound", measured, bound)
+    yield agrees("the same: its exact probability", measured, law, p**walkers)
+    curves = [Curve("exact", drives, law, 0), Curve("sampled", drives, measured, 0)]
+    curves.append(Curve("the paper's bound", drives, bound, 1))
+    yield Panel("1 - t", "all walkers lower after two steps", curves, "x")
 
 
 @claim(12, "spike", "Left open: crossing a spike")
-def spike(trial: Trial) -> Finding:
+def spike(trial: Trial) -> Evidence:
     lengths = trial.pick([8, 16, 24, 32], [8, 16, 32, 48, 64, 96])
     sizes = trial.pick([4, 32], [4, 16, 128])
     tasks = [_task(bits, lengths[-1] + 1) for bits in lengths]
@@ -69,34 +57,20 @@ def spike(trial: Trial) -> Finding:
         ever.append(Curve(f"SA, work of N = {walkers}", lengths, annealed, group))
     hardest, case = part(success, -1), f"n = {lengths[-1]}, N = {walkers}"
     gain = difference(hardest, part(ever[0].y, -1))
-    checks = [
-        agrees(
-            f"share at the minimum is ψ's, n = {lengths[0]}, N = {walkers}",
-            part(share, 0),
-            heat[0],
-            1 / walkers,
-        ),
-        at_least(f"success gained over N = {sizes[0]} at {case}", gain, 0, surely=True),
-        at_least(
-            f"success against simulated annealing's at {case}", hardest, annealed[-1], surely=True
-        ),
-    ]
-    panels = [
-        Panel("bits n", "share at the minimum at the end", at_end),
-        Panel("bits n", "chance of meeting the minimum", ever),
-    ]
-    return Finding(checks, panels)
+    what = f"share at the minimum is ψ's, n = {lengths[0]}, N = {walkers}"
+    yield agrees(what, part(share, 0), heat[0], 1 / walkers)
+    yield at_least(f"success gained over N = {sizes[0]} at {case}", gain, 0, surely=True)
+    what = f"success against simulated annealing's at {case}"
+    yield at_least(what, hardest, annealed[-1], surely=True)
+    yield Panel("bits n", "share at the minimum at the end", at_end)
+    yield Panel("bits n", "chance of meeting the minimum", ever)
 
 
 def _crossings(trial: Trial, tasks: list[_Task], walkers: int) -> tuple[Estimate, Estimate, Any]:
     """For each task: the final share at the minimum, the chance to meet it, and the mean steps."""
     runs, kernel = trial.pick(128, 256), kernels.Step(fraction=0.5)
-    results = [
-        simulate(
-            trial.key(), chain, schedule, walkers=walkers, runs=runs, kernel=kernel, start=start
-        )
-        for chain, schedule, start in tasks
-    ]
+    run = partial(simulate, walkers=walkers, runs=runs, kernel=kernel)
+    results = [run(trial.key(), chain, schedule, start=start) for chain, schedule, start in tasks]
     return (
         means(np.hstack([shares_of(result.sites, [0]) for result in results])),
         chances([np.asarray(result.best_site) == 0 for result in results]),
@@ -106,11 +80,8 @@ def _crossings(trial: Trial, tasks: list[_Task], walkers: int) -> tuple[Estimate
 
 def _task(bits: int, sites: int) -> _Task:
     """The reduced spike, padded with unreachable sites so that all lengths share programs."""
-    chain, spare, lower = (
-        landscapes.spike(bits).reduced(),
-        (0, sites - bits - 1),
-        np.arange(sites - 1),
-    )
+    chain, spare = landscapes.spike(bits).reduced(), (0, sites - bits - 1)
+    lower = np.arange(sites - 1)
     rates = np.pad(rate_matrix(chain).toarray(), spare)
     sources, targets = np.concatenate([lower, lower + 1]), np.concatenate([lower + 1, lower])
     energies = np.pad(chain.energies, spare, mode="edge")

@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 
 from ssmc_jax.claims import bit_strings, processes, quantum, speedups, stages
-from ssmc_jax.claims.findings import Finding
+from ssmc_jax.claims.findings import Check, Finding, Panel, Printed
 from ssmc_jax.claims.measuring import Claim, Trial
-from ssmc_jax.errors import SimulationError
+from ssmc_jax.core.errors import SimulationError
 
 _MOST_THREADS = 4  # compiling takes one core a program, so claims overlap well
 _ALL = [
@@ -23,10 +23,14 @@ CLAIMS = {claim.number: claim for claim in _ALL}
 
 def check(claim: Claim, *, quick: bool, seed: int) -> Finding:
     """A claim's numbers depend on the seed alone, not on which others are checked."""
+    key = jax.random.fold_in(jax.random.key(seed), claim.number)
     try:
-        return claim.test(Trial(jax.random.fold_in(jax.random.key(seed), claim.number), quick))
+        found = list(claim.test(Trial(key, quick)))
     except SimulationError as error:
         return Finding([], [], error=str(error))
+    checks = [x for x in found if isinstance(x, Check)]
+    panels = [x for x in found if isinstance(x, Panel)]
+    return Finding(checks, panels, [x.check for x in found if isinstance(x, Printed)])
 
 
 def check_all(numbers: Iterable[int], *, quick: bool, seed: int) -> Iterator[tuple[Claim, Finding]]:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ssmc_jax import extras
 from ssmc_jax.claims.findings import CONFIDENCE, Check, Finding, Panel
 from ssmc_jax.claims.measuring import Claim
+from ssmc_jax.core import extras
 from ssmc_jax.stats import Estimate
 
 FORMAT_VERSION = 1
@@ -71,15 +71,11 @@ def write_csv(path: Path, finding: Finding) -> None:
 
 
 def write_figure(path: Path, claim: Claim, finding: Finding) -> None:
-    width, height = _PANEL_INCHES
-    count = len(finding.panels)
-    figure = extras.require("matplotlib.figure", "plot").Figure(
-        (width * max(count, 1.25), height), layout="constrained"
-    )
+    (width, height), panels, count = _PANEL_INCHES, finding.panels, len(finding.panels)
+    size = width * max(count, 1.25), height
+    figure = extras.require("matplotlib.figure", "plot").Figure(size, layout="constrained")
     figure.suptitle(f"{claim.number}. {claim.title}")
-    for axes, panel in zip(
-        figure.subplots(1, count, squeeze=False)[0], finding.panels, strict=True
-    ):
+    for axes, panel in zip(figure.subplots(1, count, squeeze=False).flat, panels, strict=True):
         _draw(axes, panel)
     figure.savefig(path, dpi=100, metadata={"format_version": str(FORMAT_VERSION)})
 

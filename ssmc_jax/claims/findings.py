@@ -1,6 +1,6 @@
 """What checking a claim gives: verdicts, and the curves behind them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,10 +36,19 @@ class Panel(NamedTuple):
     log: str = ""  # which of "x" and "y" are logarithmic
 
 
+class Printed(NamedTuple):
+    """A check of the paper's own wording where it is wrong; no part of a verdict."""
+
+    check: Check
+
+
+Evidence = Iterator[Check | Panel | Printed]
+
+
 class Finding(NamedTuple):
     checks: Sequence[Check]
     panels: Sequence[Panel]
-    printed: Sequence[Check] = ()  # the paper's own wording where it is wrong; no part of a verdict
+    printed: Sequence[Check] = ()
     error: str | None = None
 
     @property

@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ssmc_jax import guards, stats, trees
-from ssmc_jax.claims.findings import CONFIDENCE, Finding
-from ssmc_jax.ensemble.pacing import batch_size, map_runs
+from ssmc_jax import stats, trees
+from ssmc_jax.backends import batch_size
+from ssmc_jax.claims.findings import CONFIDENCE, Evidence
+from ssmc_jax.core import guards
+from ssmc_jax.ensemble.pacing import map_runs
 from ssmc_jax.ensemble.simulation import Simulation
 from ssmc_jax.kernels import Population
 from ssmc_jax.stats import Estimate
@@ -37,18 +39,9 @@ class Trial:
     ) -> Iterator[trees.SearchResult]:
         """At least `runs` searches, in chunks whose size depends on `walkers` alone."""
         chunk = _WALKERS_IN_A_CHUNK // walkers
+        options |= {"walkers": walkers, "runs": chunk, "keep_sites": True}
         for _ in range(-(-runs // chunk)):
-            yield jax.device_get(
-                trees.search(
-                    self.key(),
-                    tree,
-                    method,
-                    walkers=walkers,
-                    runs=chunk,
-                    keep_sites=True,
-                    **options,
-                )
-            )
+            yield jax.device_get(trees.search(self.key(), tree, method, **options))
 
     def reached(self, *arguments: Any, **options: Any) -> np.ndarray:
         return np.concatenate([chunk.reached for chunk in self.searches(*arguments, **options)])
@@ -68,10 +61,10 @@ class Claim(NamedTuple):
     number: int
     name: str  # in file names
     title: str
-    test: Callable[[Trial], Finding]
+    test: Callable[[Trial], Evidence]
 
 
-def claim(number: int, name: str, title: str) -> Callable[[Callable[[Trial], Finding]], Claim]:
+def claim(number: int, name: str, title: str) -> Callable[[Callable[[Trial], Evidence]], Claim]:
     return functools.partial(Claim, number, name, title)
 
 

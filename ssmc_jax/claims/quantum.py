@@ -4,10 +4,10 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from ssmc_jax import exact, schedules, trees
-from ssmc_jax.claims.findings import Curve, Finding, Panel, agrees, at_most
+from ssmc_jax.claims.findings import Curve, Evidence, Panel, Printed, agrees, at_most
 from ssmc_jax.claims.measuring import Trial, claim
 from ssmc_jax.exact.listing import rate_matrix
-from ssmc_jax.spaces.graph import StagedGraph
+from ssmc_jax.spaces import StagedGraph
 
 _DROPS_AND_WEIGHTS = {
     "E = 0, w = π/3": (0.0, np.pi / 3),
@@ -26,7 +26,7 @@ def _leak(graph: StagedGraph, laws: np.ndarray) -> float:
 
 
 @claim(9, "quantum", "Quantum annealing fails on the same schedule")
-def annealing(trial: Trial) -> Finding:
+def annealing(trial: Trial) -> Evidence:
     depth = trial.pick(6, 12)
     levels, leaks, spines = np.arange(depth + 1), [], {}
     for shape in (trees.comb(depth), trees.waterfall(depth)):
@@ -37,24 +37,10 @@ def annealing(trial: Trial) -> Finding:
             spines[shape, name] = laws[levels, shape.spine(levels)]
     goals = np.array([spine[-1] for spine in spines.values()])
     curves = [Curve(name, levels, spines[shape, name]) for name in _DROPS_AND_WEIGHTS]
-    return Finding(
-        [
-            at_most("change in a block's norm during a stage", leaks, 1e-7),
-            at_most(f"the goal's probability, D = {depth}, against 2^-D", goals, 0.5**depth),
-            agrees(
-                "its amplitude at E = 0, w = π/3, is (2/3)^D",
-                np.sqrt(goals[0]),
-                (2 / 3) ** depth,
-                1e-7,
-            ),
-        ],
-        [
-            Panel(
-                "level j",
-                "probability on the spine after stage j",
-                [*curves, Curve("2^-j", levels, 0.5**levels)],
-                "y",
-            )
-        ],
-        [at_most("the goal's amplitude is at most 2^-D", np.sqrt(goals[0]), 0.5**depth)],
-    )
+    yield at_most("change in a block's norm during a stage", leaks, 1e-7)
+    yield at_most(f"the goal's probability, D = {depth}, against 2^-D", goals, 0.5**depth)
+    amplitude = np.sqrt(goals[0])
+    yield agrees("its amplitude at E = 0, w = π/3, is (2/3)^D", amplitude, (2 / 3) ** depth, 1e-7)
+    curves = [*curves, Curve("2^-j", levels, 0.5**levels)]
+    yield Panel("level j", "probability on the spine after stage j", curves, "y")
+    yield Printed(at_most("the goal's amplitude is at most 2^-D", amplitude, 0.5**depth))

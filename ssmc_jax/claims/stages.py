@@ -5,9 +5,9 @@ from scipy import special
 
 from ssmc_jax import exact, schedules, trees
 from ssmc_jax.claims import spine_chain
-from ssmc_jax.claims.findings import Curve, Finding, Panel, agrees, at_least, at_most
+from ssmc_jax.claims.findings import Curve, Evidence, Panel, Printed, agrees, at_least, at_most
 from ssmc_jax.claims.measuring import Trial, chances, claim, last_slope, means, part
-from ssmc_jax.spaces.graph import Graph
+from ssmc_jax.spaces import Graph
 from ssmc_jax.stats import Estimate
 
 _DROPS = 10.0 ** np.arange(1, 5)
@@ -23,7 +23,7 @@ def _one_stage(drop: float, weights: np.ndarray) -> exact.HeatFlow:
 
 
 @claim(3, "transitions", "The transition lemma and the closed forms")
-def transition_lemma(trial: Trial) -> Finding:
+def transition_lemma(trial: Trial) -> Evidence:
     w = np.array([0.3, 1.0, 2.0])
     masses = np.array([_one_stage(drop, w).mass for drop in _DROPS])
     rests = masses - np.append(0, w * np.exp(-w)) / _DROPS[:, None]
@@ -33,53 +33,30 @@ def transition_lemma(trial: Trial) -> Finding:
     one, two = (_one_stage(10, np.ones(children)).mass[:2] for children in (1, 2))
     radius = np.sqrt(5.5**2 + 2)
     printed_stay = np.exp(-6.5) * (np.cosh(radius) - 5.5 / radius * np.sinh(radius))
-    names = ["stay", *(f"child, w = {weight:g}" for weight in w)]
-    return Finding(
-        [
-            agrees(
-                "log survival at a leaf, E = 100", _one_stage(100, w[:0]).log_survival, -100, 1e-6
-            ),
-            agrees(
-                "exponent of E in what w exp(-w)/E leaves out", last_slope(_DROPS, rests), -2, 0.02
-            ),
-            agrees(
-                "E² × that remainder, E = 10⁴", rests[-1] * _DROPS[-1] ** 2, second_order, 0.002
-            ),
-            agrees("one child's closed form", one, exact.one_child(10, 1), 1e-8),
-            agrees("two children's closed form", two, exact.two_children(10, 1), 1e-8),
-        ],
-        [
-            Panel(
-                "energy drop E",
-                "size of the remainder (lines: c/E²)",
-                [
-                    curve
-                    for group, (name, rest, scale) in enumerate(
-                        zip(names, np.abs(rests.T), second_order, strict=True)
-                    )
-                    for curve in (
-                        Curve(name, _DROPS, Estimate(rest, rest, rest), group),
-                        Curve(f"_{name}: c/E²", _DROPS, abs(scale) / _DROPS**2, group),
-                    )
-                ],
-                "xy",
-            )
-        ],
-        [agrees("the appendix's form is one child's chance to stay", one[0], printed_stay, 1e-8)],
-    )
+    names, exponent = ["stay", *(f"child, w = {x:g}" for x in w)], last_slope(_DROPS, rests)
+    yield agrees("log survival at a leaf, E = 100", _one_stage(100, w[:0]).log_survival, -100, 1e-6)
+    yield agrees("exponent of E in what w exp(-w)/E leaves out", exponent, -2, 0.02)
+    yield agrees("E² × that remainder, E = 10⁴", rests[-1] * _DROPS[-1] ** 2, second_order, 0.002)
+    yield agrees("one child's closed form", one, exact.one_child(10, 1), 1e-8)
+    yield agrees("two children's closed form", two, exact.two_children(10, 1), 1e-8)
+    curves = []
+    for group, (name, rest) in enumerate(zip(names, np.abs(rests.T), strict=True)):
+        curves.append(Curve(name, _DROPS, Estimate(rest, rest, rest), group))
+        curves.append(Curve(f"_{name}: c/E²", _DROPS, abs(second_order[group]) / _DROPS**2, group))
+    yield Panel("energy drop E", "size of the remainder (lines: c/E²)", curves, "xy")
+    what = "the appendix's form is one child's chance to stay"
+    yield Printed(agrees(what, one[0], printed_stay, 1e-8))
 
 
 @claim(4, "limit", "The limit theorem")
-def limit_theorem(trial: Trial) -> Finding:
+def limit_theorem(trial: Trial) -> Evidence:
     tree, last = trees.from_parents(_UNEVEN_TREE), np.arange(12, 19)
     limits, distances = {}, {}
     for weights in ("gww", "equal"):
         weighted = tree.with_rates(weights=weights)
         limit = exact.limit_process(weighted)[-1]
-        laws = [
-            exact.heat(weighted.with_rates(energy_drop=drop), schedules.staged(4))
-            for drop in _DROPS
-        ]
+        steeper = (weighted.with_rates(energy_drop=drop) for drop in _DROPS)
+        laws = [exact.heat(space, schedules.staged(4)) for space in steeper]
         limits[weights], distances[weights] = limit[last], np.abs(laws - limit).sum(axis=1) / 2
 
     # A lone walker's chance to descend to each node; GWW's law is this, given that it got so far.
@@ -89,70 +66,36 @@ def limit_theorem(trial: Trial) -> Finding:
     walkers = 256
     sampled = means(trial.shares(last, tree, "gww", walkers, trial.pick(1000, 20_000)))
     slopes = [last_slope(_DROPS, distance) for distance in distances.values()]
-    return Finding(
-        [
-            agrees("exponent of E in the total variation from the limit", slopes, -1, 0.02),
-            agrees(
-                "matching weights give GWW's law",
-                limits["gww"],
-                descent[last] / descent[last].sum(),
-                1e-9,
-            ),
-            agrees(f"and so do {walkers} GWW walkers", sampled, limits["gww"], 1 / walkers),
-            agrees("equal weights give the uniform law", limits["equal"], 1 / len(last), 1e-9),
-        ],
-        [
-            Panel(
-                "energy drop E",
-                "total variation from the limit",
-                [
-                    *(
-                        Curve(f"{name} weights", _DROPS, Estimate(*[distance] * 3))
-                        for name, distance in distances.items()
-                    ),
-                    Curve("1/E", _DROPS, 1 / _DROPS),
-                ],
-                "xy",
-            ),
-            Panel(
-                "node of the last level",
-                "probability",
-                [
-                    Curve("limit, gww weights", last, limits["gww"], 0),
-                    Curve("limit, equal weights", last, limits["equal"], 1),
-                    Curve("GWW, sampled", last, sampled, 0),
-                ],
-            ),
-        ],
-        [at_least("w exp(-w) can be 1/2: its largest value", np.exp(-1), 0.5)],
-    )
+    yield agrees("exponent of E in the total variation from the limit", slopes, -1, 0.02)
+    gww = descent[last] / descent[last].sum()
+    yield agrees("matching weights give GWW's law", limits["gww"], gww, 1e-9)
+    yield agrees(f"and so do {walkers} GWW walkers", sampled, limits["gww"], 1 / walkers)
+    yield agrees("equal weights give the uniform law", limits["equal"], 1 / len(last), 1e-9)
+    curves = [Curve(f"{name} weights", _DROPS, Estimate(x, x, x)) for name, x in distances.items()]
+    curves.append(Curve("1/E", _DROPS, 1 / _DROPS))
+    yield Panel("energy drop E", "total variation from the limit", curves, "xy")
+    curves = [
+        Curve("limit, gww weights", last, limits["gww"], 0),
+        Curve("limit, equal weights", last, limits["equal"], 1),
+        Curve("GWW, sampled", last, sampled, 0),
+    ]
+    yield Panel("node of the last level", "probability", curves)
+    yield Printed(at_least("w exp(-w) can be 1/2: its largest value", np.exp(-1), 0.5))
 
 
 @claim(5, "staged", "The staged step approaches the lazy walk")
-def staged_is_lazy(trial: Trial) -> Finding:
+def staged_is_lazy(trial: Trial) -> Evidence:
     depth, walkers, runs = 8, 16, trial.pick(8192, 200_000)
     tree, drops = trees.waterfall(depth), np.array([0.3, 1, 3, 10, 100, 1e4, 1e6])
     lazy = spine_chain.success(depth, walkers)
     curves = [Curve("lazy, exact (D = 8, N = 16)", drops, np.full(len(drops), lazy))]
-    checks = []
     for skip_idle in trial.pick([False], [False, True]):
         name = "staged with the idle skip" if skip_idle else "staged"
-        success = chances(
-            [
-                trial.reached(tree, "staged", walkers, runs, energy_drop=drop, skip_idle=skip_idle)
-                for drop in drops
-            ]
-        )
+        search, options = (tree, "staged", walkers, runs), {"skip_idle": skip_idle}
+        success = chances([trial.reached(*search, energy_drop=drop, **options) for drop in drops])
         curves.append(Curve(name, drops, success))
-        checks += [
-            agrees(
-                f"{name}: success at E >= 10⁴ is lazy's",
-                part(success, slice(-2, None)),
-                lazy,
-                walkers * depth / drops[-2:],
-            ),
-            at_most(
-                f"{name}: at E = 0.3 it is well below", part(success, 0), lazy / 2, surely=True
-            ),
-        ]
-    return Finding(checks, [Panel("energy drop E", "success on the waterfall", curves, "x")])
+        steep, bias = part(success, slice(-2, None)), walkers * depth / drops[-2:]
+        yield agrees(f"{name}: success at E >= 10⁴ is lazy's", steep, lazy, bias)
+        shallow = part(success, 0)
+        yield at_most(f"{name}: at E = 0.3 it is well below", shallow, lazy / 2, surely=True)
+    yield Panel("energy drop E", "success on the waterfall", curves, "x")

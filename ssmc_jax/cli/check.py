@@ -16,12 +16,9 @@ _LITERALS_SHOWN = 12
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem_arguments(parser, "INSTANCE")
-    parser.add_argument(
-        "answer",
-        metavar="ANSWER",
-        help="the output of 'ssmc solve', another solver's v lines, or bare bits; - reads them "
-        "from standard input",
-    )
+    answers = "the output of 'ssmc solve', another solver's v lines, or bare bits"
+    meaning = f"{answers}; - reads them from standard input"
+    parser.add_argument("answer", metavar="ANSWER", help=meaning)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.epilog = "The exit status is 1 if the answer breaks a hard clause."
 
@@ -36,9 +33,8 @@ def run(arguments: argparse.Namespace) -> int:
     if isinstance(problem, MaxSatProblem):
         [clauses] = (problem.falsified(assignment) & problem.hard).nonzero()
         if broken := len(clauses):
-            verdict = (
-                f"no (hard clauses broken: {broken}; the first is {_shown(problem, clauses[0])})"
-            )
+            first = _shown(problem, clauses[0])
+            verdict = f"no (hard clauses broken: {broken}; the first is {first})"
     if arguments.json:
         feasible = "false" if broken else "true"
         print(f'{{"feasible": {feasible}, "objective": {objective}, "broken": {broken}}}')

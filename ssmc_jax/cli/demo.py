@@ -14,9 +14,8 @@ _CLAUSES = 1050  # near the ratio at which random 3-SAT is hardest
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--seed", type=int, default=0, metavar="S", help="picks the formula and the search"
-    )
+    meaning = "picks the formula and the search"
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help=meaning)
 
 
 def run(arguments: argparse.Namespace) -> int:

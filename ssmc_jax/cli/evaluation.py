@@ -25,8 +25,7 @@ def within_the_rules(one_core: bool) -> Iterator[None]:
 def _current_core(allowed: set[int]) -> int:
     """Where the system has put this process, so that several solvers spread out."""
     with suppress(OSError, IndexError, ValueError):
-        if (
-            core := int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[36])
-        ) in allowed:
+        core = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[36])
+        if core in allowed:
             return core
     return min(allowed)

@@ -17,8 +17,8 @@ from typing import Any, NoReturn
 from ssmc_jax import __version__
 from ssmc_jax.cli.consoles import tolerate_any_encoding
 from ssmc_jax.cli.messages import tell
-from ssmc_jax.errors import InputError, SimulationError
-from ssmc_jax.extras import MissingExtraError
+from ssmc_jax.core.errors import InputError, SimulationError
+from ssmc_jax.core.extras import MissingExtraError
 
 # Each command's name, its module in this package, and its line of help.
 COMMANDS = {

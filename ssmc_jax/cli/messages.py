@@ -3,6 +3,8 @@
 import sys
 from contextlib import suppress
 
+from ssmc_jax.core.errors import printable
+
 
 def tell(message: str) -> None:
     """Print one line. A closed standard error is no reason to stop."""
@@ -14,5 +16,4 @@ def tell(message: str) -> None:
 
 def one_line(text: str) -> str:
     """The text without line breaks, and with control characters spelled out."""
-    joined = " ".join(line.strip() for line in text.split("\n"))
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in joined)
+    return printable(" ".join(line.strip() for line in text.split("\n")))

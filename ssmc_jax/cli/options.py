@@ -1,28 +1,36 @@
 """Arguments that several commands share."""
 
 import argparse
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 from ssmc_jax import formats
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 
 if TYPE_CHECKING:
     from ssmc_jax.problems import Problem
 
 
 def add_problem_arguments(parser: argparse.ArgumentParser, name: str) -> None:
-    parser.add_argument(
-        "file", metavar=name, help="a problem file, plain or compressed, or - for standard input"
-    )
-    parser.add_argument(
-        "--format",
-        type=str.lower,
-        choices=formats.FORMATS,
-        metavar="F",
-        help=f"{', '.join(formats.FORMATS)}; the last two must be named, the rest are detected",
-    )
-    parser.add_argument(
-        "--instance", type=count, metavar="K", help="which problem of an OR-Library file, from 1"
+    meaning = "a problem file, plain or compressed, or - for standard input"
+    parser.add_argument("file", metavar=name, help=meaning)
+    add_format(parser)
+
+
+def add_format(parser: argparse.ArgumentParser, instance: bool = True) -> None:
+    add, known = parser.add_argument, formats.FORMATS
+    meaning = f"{', '.join(known)}; the last two must be named, the rest are detected"
+    add("--format", type=str.lower, choices=known, metavar="F", help=meaning)
+    if instance:
+        meaning = "which problem of an OR-Library file, from 1"
+        add("--instance", type=count, metavar="K", help=meaning)
+
+
+def adder(group: Any) -> Callable[..., object]:
+    """Adds an option from its name, type, placeholder and meaning."""
+    return lambda name, kind, metavar, meaning, **more: group.add_argument(
+        name, type=kind, metavar=metavar, help=meaning, **more
     )
 
 
@@ -36,3 +44,15 @@ def count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
     return int(text)
+
+
+def number(kind: Callable[[str], Any], fits: Callable[[Any], bool], wanted: str) -> Any:
+    """The type of an option that takes a number."""
+
+    def parse(text: str) -> Any:
+        with suppress(ValueError, ArithmeticError):
+            if fits(value := kind(text)):
+                return value
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+    return parse

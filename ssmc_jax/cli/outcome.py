@@ -23,17 +23,11 @@ class Outcome(NamedTuple):
 def outcome_of(solution: "Solution") -> Outcome:
     from ssmc_jax.problems import format_objective
 
-    objective, bits, seconds = solution.objective, solution.assignment, solution.seconds
-    return Outcome(
-        solution.status,
-        None if objective is None else format_objective(objective),
-        None if bits is None else (bits.astype("u1") + ord("0")).tobytes().decode(),
-        int(solution.updates),
-        seconds.read,
-        seconds.compile,
-        seconds.search,
-        solution.notes,
-    )
+    objective, bits = solution.objective, solution.assignment
+    value = None if objective is None else format_objective(objective)
+    digits = None if bits is None else (bits.astype("u1") + ord("0")).tobytes().decode()
+    updates, seconds = int(solution.updates), solution.seconds
+    return Outcome(solution.status, value, digits, updates, *seconds, solution.notes)
 
 
 def meaning_of_objective(problem: "Problem") -> str:

@@ -2,16 +2,15 @@
 
 import argparse
 import json
-import os
 import sys
 import tempfile
-from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ssmc_jax import extras
 from ssmc_jax.cli.messages import one_line, tell
-from ssmc_jax.errors import InputError
+from ssmc_jax.cli.options import adder
+from ssmc_jax.core import extras
+from ssmc_jax.core.errors import InputError
 
 if TYPE_CHECKING:
     from ssmc_jax.claims.findings import Check, Finding
@@ -21,19 +20,13 @@ _NUMBERS = range(1, 13)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = adder(parser)
     parser.add_argument("--quick", action="store_true", help="fewer runs and smaller sizes")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="write a figure and a CSV a claim")
+    add("--out", Path, "DIR", "write a figure and a CSV a claim")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument(
-        "--claims",
-        type=int,
-        nargs="+",
-        choices=_NUMBERS,
-        default=_NUMBERS,
-        metavar="N",
-        help="only these claims, from 1 to 12",
-    )
-    parser.add_argument("--seed", type=int, default=0, metavar="S", help="default 0")
+    meaning = "only these claims, from 1 to 12"
+    add("--claims", int, "N", meaning, nargs="+", choices=_NUMBERS, default=_NUMBERS)
+    add("--seed", int, "S", "default 0", default=0)
     parser.epilog = "The exit status is 1 if a claim fails."
 
 
@@ -42,18 +35,18 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"--seed must be from 0 to {2**31 - 1}; got {arguments.seed}")
     folder = arguments.out
     draws = folder is not None and _prepare(folder)
-    if arguments.quick:
-        _prefer_fast_compiling()
+    if arguments.quick and "jax" not in sys.modules:  # most of a quick run is compiling
+        from ssmc_jax.backends import prefer_quick_compiling
+
+        prefer_quick_compiling()
     from ssmc_jax.claims import catalogue, files
     from ssmc_jax.claims.findings import CONFIDENCE
 
     options = {"quick": arguments.quick, "seed": arguments.seed}
     numbers, findings = sorted(set(arguments.claims)), []
     if not arguments.json:
-        print(
-            f"Checking {len(numbers)} of the paper's claims. Intervals are {CONFIDENCE:.2%}.",
-            flush=True,
-        )
+        heading = f"Checking {len(numbers)} of the paper's claims."
+        print(f"{heading} Intervals are {CONFIDENCE:.2%}.", flush=True)
     for claim, finding in catalogue.check_all(numbers, **options):
         findings.append((claim, finding))
         if not arguments.json:
@@ -69,15 +62,6 @@ def run(arguments: argparse.Namespace) -> int:
         summary = f"\n{len(numbers) - len(failed)} of {len(numbers)} passed"
         print(f"{summary}; failed: {', '.join(failed)}" if failed else summary, flush=True)
     return 1 if failed else 0
-
-
-def _prefer_fast_compiling() -> None:
-    """Most of a quick run is compiling, which XLA's older CPU code generator does faster.
-
-    XLA aborts on a flag that it does not know, so only the release known to have this one gets it.
-    """
-    if "jax" not in sys.modules and metadata.version("jaxlib").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def _prepare(folder: Path) -> bool:

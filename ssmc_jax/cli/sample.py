@@ -5,44 +5,36 @@ import csv
 import json
 import math
 import sys
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ssmc_jax import formats
-from ssmc_jax.cli.options import count
-from ssmc_jax.errors import InputError
+from ssmc_jax.cli.options import add_format, adder, count, number
+from ssmc_jax.core.errors import InputError
 
 if TYPE_CHECKING:
-    from ssmc_jax.sampling.tables import Rows
+    from ssmc_jax.statistics.reducers.tables import Rows
 
 _USUAL_RUNS = 1000
 _SAME_IN_PYTHON = "time_limit precision tolerance confidence checkpoint checkpoint_every"
 _ONLY_FOR_FILES = ("format", "instance", "target", "duration", "strength", "selection", "dt")
 
 
+_finite = number(float, math.isfinite, "a finite number")
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     source = parser.add_mutually_exclusive_group(required=True)
     source.add_argument("file", nargs="?", metavar="FILE", help="a problem file, or - to read one")
     source.add_argument("--tree", choices=("waterfall", "comb"), help="search a tree instead")
-    parser.add_argument(
-        "--format", type=str.lower, choices=formats.FORMATS, metavar="F", help="as in ssmc solve"
-    )
-    parser.add_argument("--instance", type=count, metavar="K", help="as in ssmc solve")
-    parser.add_argument(
-        "--target", type=_finite, metavar="VALUE", help="count runs that reach this objective"
-    )
+    add_format(parser)
+    adder(parser)("--target", _finite, "VALUE", "count runs that reach this objective")
 
     grid = parser.add_argument_group("the grid", "Each takes several values: a row for each mix.")
-
-    def axis(name: str, kind: Any, metavar: str, meaning: str) -> None:
-        grid.add_argument(name, type=kind, nargs="+", metavar=metavar, help=meaning)
-
-    axis(
-        "--method",
-        str,
-        "M",
-        "for a file: sweep (default), step or birth-death; for a tree: lazy (default), gww, "
-        "gww-uniform, gww-branching, independent or staged",
-    )
+    axis = partial(adder(grid), nargs="+")
+    on_trees = "lazy (default), gww, gww-uniform, gww-branching, independent or staged"
+    methods = f"for a file: sweep (default), step or birth-death; for a tree: {on_trees}"
+    axis("--method", str, "M", methods)
     axis("--walkers", count, "N", "default: 64")
     axis("--depth", count, "D", "of the tree; default: 16")
     axis("--duration", _finite, "T", "default: 100 sweeps, or else 10 × variables")
@@ -50,26 +42,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     axis("--selection", _finite, "X", "of the sweep; default: 1, and 0 is simulated annealing")
     axis("--dt", _finite, "DT", "default: 1 for the sweep, or else adaptive")
 
-    ending = parser.add_argument_group(
-        "when a row is done", f"At the first of these; without any, after {_USUAL_RUNS} runs."
-    )
-    ending.add_argument("--runs", type=_run_count, metavar="R", help="such as 5000 or 1e7")
-    ending.add_argument("--time-limit", type=_finite, metavar="SECONDS", help="without compiling")
-    ending.add_argument(
-        "--precision", type=_finite, metavar="X", help="the first estimate's relative half-width"
-    )
-    ending.add_argument("--tolerance", type=_finite, metavar="X", help="its absolute half-width")
+    ending = f"At the first of these; without any, after {_USUAL_RUNS} runs."
+    add = adder(parser.add_argument_group("when a row is done", ending))
+    add("--runs", _run_count, "R", "such as 5000 or 1e7")
+    add("--time-limit", _finite, "SECONDS", "without compiling")
+    add("--precision", _finite, "X", "the first estimate's relative half-width")
+    add("--tolerance", _finite, "X", "its absolute half-width")
 
-    job = parser.add_argument_group("the job")
-    job.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
-    job.add_argument("--confidence", type=_finite, default=0.95, metavar="C", help="default: 0.95")
-    job.add_argument(
-        "--cpu-devices", type=count, metavar="K", help="split the CPU into K devices, one a core"
-    )
-    job.add_argument("--checkpoint", metavar="FOLDER", help="save there, and resume from there")
-    job.add_argument(
-        "--checkpoint-every", type=_finite, default=30.0, metavar="SECONDS", help="default: 30"
-    )
+    add = adder(parser.add_argument_group("the job"))
+    add("--seed", int, "S", "default: 0", default=0)
+    add("--confidence", _finite, "C", "default: 0.95", default=0.95)
+    add("--cpu-devices", count, "K", "split the CPU into K devices, one a core")
+    add("--checkpoint", str, "FOLDER", "save there, and resume from there")
+    add("--checkpoint-every", _finite, "SECONDS", "default: 30", default=30.0)
 
     output = parser.add_argument_group("output").add_mutually_exclusive_group()
     output.add_argument("--json", action="store_true", help="print a JSON list of rows")
@@ -104,7 +89,7 @@ def _rows(arguments: argparse.Namespace, problem: Any) -> "Rows":
     import jax
 
     from ssmc_jax.cli import studies
-    from ssmc_jax.sampling.grids import sample_grid
+    from ssmc_jax.ensemble.grids import sample_grid
 
     if arguments.cpu_devices:
         jax.config.update("jax_num_cpu_devices", arguments.cpu_devices)
@@ -113,9 +98,7 @@ def _rows(arguments: argparse.Namespace, problem: Any) -> "Rows":
     runs = arguments.runs or (None if limited else _USUAL_RUNS)
     devices = jax.devices("cpu") if arguments.cpu_devices else None
     with jax.enable_x64(problem is not None):  # single precision would blur large objectives
-        study = (
-            studies.of_tree(arguments) if problem is None else studies.of_file(arguments, problem)
-        )
+        study = studies.of_file(arguments, problem) if problem else studies.of_tree(arguments)
         key = jax.random.key(arguments.seed)
         rows = sample_grid(key, *study, runs=runs, devices=devices, **options)
     return studies.with_runs_to_solution(rows, arguments.confidence, anytime=limited)
@@ -125,15 +108,6 @@ def _json_value(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _finite(text: str) -> float:
-    try:
-        if math.isfinite(float(text)):
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
-
-
 def _run_count(text: str) -> int:
-    number = _finite(text)
-    return count(str(int(number)) if number.is_integer() else text)
+    runs = _finite(text)
+    return count(str(int(runs)) if runs.is_integer() else text)

@@ -4,21 +4,28 @@ import argparse
 import math
 import os
 from contextlib import nullcontext
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ssmc_jax import formats
 from ssmc_jax.cli.evaluation import within_the_rules
-from ssmc_jax.cli.options import add_problem_arguments, count, read_problem
+from ssmc_jax.cli.options import add_problem_arguments, adder, count, number, read_problem
 from ssmc_jax.cli.reports import EvaluationReport, JsonReport, Report
 from ssmc_jax.cli.supervisor import supervise
+from ssmc_jax.solver.moves import METHODS
 
 if TYPE_CHECKING:
     from ssmc_jax.problems import Problem
 
 _SAME_IN_PYTHON = "seed time_limit steps method walkers runs selection form threads"
 _MOST_DIGITS = 400  # beyond any objective
+_not_negative = number(float, lambda value: value >= 0, "a number of 0 or more")
+_exact = number(
+    Decimal,
+    lambda value: value.is_finite() and abs(value.adjusted()) < _MOST_DIGITS,
+    "a number that an objective could be",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,60 +36,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "At the first of these, at a proof, or at Ctrl-C or SIGTERM. Without a time limit or "
         "steps: after about ten seconds, or with --mse only when stopped.",
     )
-    ending.add_argument(
-        "--time-limit",
-        type=_not_negative,
-        metavar="SECONDS",
-        help="search time, without reading and compiling; inf for none",
-    )
-    ending.add_argument(
-        "--target", type=_exact, metavar="VALUE", help="an objective that is good enough"
-    )
-    ending.add_argument(
-        "--steps", type=count, metavar="N", help="sweeps in all; with the seed, fixes the answer"
-    )
+    add, timed = adder(ending), "search time, without reading and compiling; inf for none"
+    add("--time-limit", _not_negative, "SECONDS", timed)
+    add("--target", _exact, "VALUE", "an objective that is good enough")
+    add("--steps", count, "N", "sweeps in all; with the seed, fixes the answer")
 
-    search = parser.add_argument_group("how to search", "Defaults come from the instance.")
-    search.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
-    search.add_argument(
-        "--method", choices=("sweep", "step", "birth-death"), default="sweep", help="default: sweep"
-    )
-    search.add_argument("--walkers", type=count, metavar="N", help="walkers in a population")
-    search.add_argument("--runs", type=count, metavar="R", help="populations annealed together")
-    search.add_argument(
-        "--selection",
-        type=_not_negative,
-        metavar="X",
-        help="the strength of death and respawn; 0 is simulated annealing",
-    )
-    search.add_argument(
-        "--form",
-        choices=("auto", "sequential", "colour"),
-        default="auto",
-        help="sweep one variable or one colour class at a time; default: by back end",
-    )
-    search.add_argument(
-        "--threads", type=count, metavar="N", help="default: one for each core; 1 with --mse"
-    )
-    search.add_argument("--start", metavar="FILE", help="begin from an earlier answer")
-    search.add_argument("--schedule", metavar="FILE", help="anneal along a saved schedule")
+    add = adder(parser.add_argument_group("how to search", "Defaults come from the instance."))
+    add("--seed", int, "S", "default: 0", default=0)
+    add("--method", str, None, "default: sweep", choices=METHODS, default="sweep")
+    add("--walkers", count, "N", "walkers in a population")
+    add("--runs", count, "R", "populations annealed together")
+    strength = "the strength of death and respawn; 0 is simulated annealing"
+    add("--selection", _not_negative, "X", strength)
+    order = "sweep one variable or one colour class at a time; default: by back end"
+    add("--form", str, None, order, choices=("auto", "sequential", "colour"), default="auto")
+    add("--threads", count, "N", "default: one for each core; 1 with --mse")
+    add("--start", str, "FILE", "begin from an earlier answer")
+    add("--schedule", str, "FILE", "anneal along a saved schedule")
 
     output = parser.add_argument_group("output").add_mutually_exclusive_group()
     output.add_argument("--json", action="store_true", help="print one JSON object")
-    output.add_argument(
-        "--mse",
-        action="store_true",
-        help="follow the MaxSAT Evaluation's anytime protocol, on one core and without files",
-    )
+    protocol = "follow the MaxSAT Evaluation's anytime protocol, on one core and without files"
+    output.add_argument("--mse", action="store_true", help=protocol)
 
 
 def run(arguments: argparse.Namespace) -> int:
     report = EvaluationReport if arguments.mse else JsonReport if arguments.json else Report
-    with (
-        within_the_rules(one_core=arguments.threads in (None, 1))
-        if arguments.mse
-        else nullcontext()
-    ):
+    one_core = arguments.threads in (None, 1)
+    with within_the_rules(one_core) if arguments.mse else nullcontext():
         return supervise(partial(_prepare, arguments), report())
 
 
@@ -105,21 +86,3 @@ def _prepare(arguments: argparse.Namespace) -> tuple["Problem", dict[str, Any]]:
 
         options["schedule"] = load(arguments.schedule)
     return problem, options
-
-
-def _not_negative(text: str) -> float:
-    try:
-        if float(text) >= 0:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number of 0 or more")
-
-
-def _exact(text: str) -> Decimal:
-    try:
-        if (number := Decimal(text)).is_finite() and abs(number.adjusted()) < _MOST_DIGITS:
-            return number
-    except InvalidOperation:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number that an objective could be")

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ssmc_jax import reducers, schedules, stats, trees
+from ssmc_jax.backends import space_of
+from ssmc_jax.core.errors import InputError
 from ssmc_jax.ensemble.simulation import Simulation
-from ssmc_jax.errors import InputError
 from ssmc_jax.problems import MaxSatProblem, Problem
-from ssmc_jax.sampling.tables import Rows
 from ssmc_jax.solver.calibration import energy_scale
-from ssmc_jax.spaces.of_problems import space_of
+from ssmc_jax.statistics.reducers.tables import Rows
 
 _WALKERS, _DEPTH = 64, 16
 _SWEEPS, _LAST_BETA = 100.0, 10.0
@@ -82,8 +82,7 @@ def with_runs_to_solution(rows: Rows, confidence: float, anytime: bool) -> Rows:
     method = "anytime" if anytime else "exact"
     for row in rows:
         if "success" in row:
-            needed = stats.time_to_solution(
-                row["success_count"], row["runs"], confidence=confidence, method=method
-            )
+            counts = row["success_count"], row["runs"]
+            needed = stats.time_to_solution(*counts, confidence=confidence, method=method)
             row.update(zip(("runs_99", "runs_99_low", "runs_99_high"), needed, strict=True))
     return rows

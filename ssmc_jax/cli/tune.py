@@ -7,42 +7,34 @@ from pathlib import Path
 
 from ssmc_jax import formats
 from ssmc_jax.cli.messages import one_line, tell
-from ssmc_jax.cli.options import count
+from ssmc_jax.cli.options import add_format, adder, count
 from ssmc_jax.cli.progress import ProgressLine
 from ssmc_jax.cli.reports import print_table
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 
 _PASSED_ON = ("method", "sweeps", "knots", "target", "gradient", "walkers", "runs", "iterations")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="problems like those the schedule is meant for")
-    add("--out", required=True, metavar="JSON", help="where to write the schedule")
-    add("--format", type=str.lower, choices=formats.FORMATS, metavar="F", help="as for solve")
-    add("--method", choices=("sweep", "step"), default="sweep", help="default: sweep")
-    add(
-        "--target",
-        type=float,
-        action="append",
-        metavar="VALUE",
-        help="raise the chance of reaching this objective, given once or once for each file; "
-        "by default the mean objective is improved",
-    )
-    add("--schedule", metavar="JSON", help="begin at this schedule, not the solver's default")
-    add("--sweeps", type=count, default=100, metavar="N", help="a run's length; default: 100")
-    add("--walkers", type=count, default=16, metavar="N", help="in a run; default: 16")
-    add("--runs", type=count, default=32, metavar="R", help="a file an iteration; default: 32")
-    add("--iterations", type=count, default=50, metavar="N", help="default: 50")
-    add("--knots", type=count, default=9, metavar="K", help="values to learn; default: 9")
-    add(
-        "--gradient",
-        choices=("perturbed", "score", "lineage", "exact"),
-        default="perturbed",
-        help="default: perturbed; score and lineage are for the sweep, exact for the step",
-    )
-    add("--seed", type=int, default=0, metavar="S", help="default: 0")
-    add("--json", action="store_true", help="print one JSON object")
+    add = adder(parser)
+    add("files", str, "FILE", "problems like those the schedule is meant for", nargs="+")
+    add("--out", str, "JSON", "where to write the schedule", required=True)
+    add_format(parser, instance=False)
+    add("--method", str, None, "default: sweep", choices=("sweep", "step"), default="sweep")
+    meaning = "raise the chance of reaching this objective, given once or once for each file; "
+    meaning += "by default the mean objective is improved"
+    add("--target", float, "VALUE", meaning, action="append")
+    add("--schedule", str, "JSON", "begin at this schedule, not the solver's default")
+    add("--sweeps", count, "N", "a run's length; default: 100", default=100)
+    add("--walkers", count, "N", "in a run; default: 16", default=16)
+    add("--runs", count, "R", "a file an iteration; default: 32", default=32)
+    add("--iterations", count, "N", "default: 50", default=50)
+    add("--knots", count, "K", "values to learn; default: 9", default=9)
+    kinds = "perturbed", "score", "lineage", "exact"
+    meaning = "default: perturbed; score and lineage are for the sweep, exact for the step"
+    add("--gradient", str, None, meaning, choices=kinds, default="perturbed")
+    add("--seed", int, "S", "default: 0", default=0)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.epilog = "Ctrl-C writes the schedule learned so far."
 
 

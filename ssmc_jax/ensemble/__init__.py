@@ -1,1 +1,1 @@
-"""Runs: the driver loop, batches of independent runs, and their statistics."""
+"""Running many: the loop over time, runs, devices and checkpoints."""

@@ -1,19 +1,29 @@
 """The one loop that takes a population through time, and the tallies it keeps on the way."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmc_jax.guards import merged_over_vmap
+from ssmc_jax.backends import Positions, layout_of
+from ssmc_jax.backends.slots import added, slot_of_least
+from ssmc_jax.core.guards import merged_over_vmap
+from ssmc_jax.core.pytrees import Numbers, Pytree, Scalar, select, static, take
+from ssmc_jax.core.randomness import Stream
 from ssmc_jax.kernels import Kernel, Population, StepInfo
-from ssmc_jax.kernels.base import Law
-from ssmc_jax.kernels.clock import Clock, added
-from ssmc_jax.pytrees import Pytree, select, static, take
-from ssmc_jax.randomness import Stream
+from ssmc_jax.kernels.base import Law, traits_of
+from ssmc_jax.kernels.clock import Clock
 from ssmc_jax.schedules import Schedule
-from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces import Space
+
+
+class Tally(Protocol):
+    def after(self, population: Population, info: StepInfo) -> Self: ...
+
+
+Kept = TypeVar("Kept", bound=Tally)
 
 
 def drive(
@@ -21,45 +31,52 @@ def drive(
     kernel: Kernel,
     space: Space,
     schedule: Schedule,
-    population: Population,
-    tally: Any,
-    pause: Callable[[Population, Any], Array] | None = None,
-) -> tuple[Population, Any]:
-    """Step until the population is done, or `pause(population, tally)` holds.
+    carry: tuple[Population, Kept],
+    last_step: Numbers,
+    last_time: Scalar = math.inf,
+) -> tuple[Population, Kept]:
+    """Steps a population and its tally until it is done, or reaches that step or time.
 
-    `tally.after(population, info)` gives the tally after each step. A step's random numbers
-    depend on its number alone, so pausing and going on changes nothing.
+    A step's random numbers depend on its number alone, so pausing and going on changes nothing.
     """
 
-    def running(carry: tuple[Population, Any]) -> Array:
-        return ~carry[0].done if pause is None else ~carry[0].done & ~pause(*carry)
+    def running(carry: tuple[Population, Kept]) -> Array:
+        clock = carry[0].clock
+        return ~clock.done & (clock.steps < last_step) & ~(clock.time >= last_time)
 
-    def advance(carry: tuple[Population, Any]) -> tuple[Population, Any]:
+    def advance(carry: tuple[Population, Kept]) -> tuple[Population, Kept]:
         population, tally = carry
         key = stream.fold(population.clock.steps)
         population, info = kernel.step(key, population, space, schedule)
         return population, tally.after(population, info)
 
-    if (every := space._recount_every) is None or kernel._law == Law.THERMAL:
-        return lax.while_loop(running, advance, (population, tally))
+    if (every := _steps_a_recount(kernel, space)) is None:
+        return lax.while_loop(running, advance, carry)
 
-    def stretch(carry: tuple[Population, Any]) -> tuple[Population, Any]:
+    def stretch(carry: tuple[Population, Kept]) -> tuple[Population, Kept]:
         first = carry[0].clock.steps // every * every
-        carry = recounted(carry[0], space), carry[1]
-        return lax.while_loop(
-            lambda c: running(c) & (c[0].clock.steps - first < every), advance, carry
-        )
 
-    return lax.while_loop(running, stretch, (population, tally))
+        def within(carry: tuple[Population, Kept]) -> Array:
+            return running(carry) & (carry[0].clock.steps - first < every)
+
+        return lax.while_loop(within, advance, (recounted(carry[0], kernel, space), carry[1]))
+
+    return lax.while_loop(running, stretch, carry)
 
 
-def recounted(population: Population, space: Space) -> Population:
+def _steps_a_recount(kernel: Kernel, space: Space) -> Array | None:
+    jumps = traits_of(kernel).law in (Law.HEAT, Law.OTHER)
+    return layout_of(space).steps_a_recount if jumps else None
+
+
+def recounted(population: Population, kernel: Kernel, space: Space) -> Population:
     """Every so many steps energies are counted afresh, lest their rounding add up."""
-    steps = population.clock.steps
-    due = (steps > 0) & (steps % space._recount_every == 0)
+    if (every := _steps_a_recount(kernel, space)) is None:
+        return population
+    due = (population.clock.steps > 0) & (population.clock.steps % every == 0)
 
     def recount() -> Array:
-        return jnp.where(due, space._energies(population.positions), population.energies)
+        return jnp.where(due, layout_of(space).energies(population.positions), population.energies)
 
     anywhere = merged_over_vmap(due.astype(jnp.int32)) != 0
     return population.replace(energies=lax.cond(anywhere, recount, lambda: population.energies))
@@ -68,7 +85,7 @@ def recounted(population: Population, space: Space) -> Population:
 class Best(Pytree):
     """The lowest energy seen between steps, and where."""
 
-    position: Any
+    position: Positions
     energy: Array
 
     @staticmethod
@@ -76,8 +93,7 @@ class Best(Pytree):
         energies = population.energies
         if population.alive is not None:
             energies = jnp.where(population.alive, energies, jnp.inf)
-        lowest, slots = jnp.min(energies), jnp.arange(len(energies), dtype=jnp.int32)
-        slot = jnp.max(jnp.where(energies == lowest, slots, 0))  # cheaper than argmin on a CPU
+        slot, lowest = slot_of_least(energies)
         return Best(take(population.positions, slot), lowest)
 
     def after(self, population: Population, info: StepInfo) -> "Best":
@@ -105,10 +121,7 @@ class Summary(Pytree):
         exposure = 0.0 if self.exposure is None else self.exposure(population.clock, info.dt)
         deaths = jnp.sum(info.died, dtype=jnp.int32)
         terms = jnp.stack([jnp.asarray(x, float) for x in (info.log_survival, deaths, exposure)])
-        return Summary(
-            self.best.after(population, info),
-            *added(self.sums, self.lost, terms),
-            self.capped if info.capped is None else self.capped | info.capped,
-            take(self.founders, info.parents),
-            self.exposure,
-        )
+        sums, lost = added(self.sums, self.lost, terms)
+        capped = self.capped if info.capped is None else self.capped | info.capped
+        best, founders = self.best.after(population, info), take(self.founders, info.parents)
+        return Summary(best, sums, lost, capped, founders, self.exposure)

@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssmc_jax import guards
+from ssmc_jax.core import guards
+from ssmc_jax.core.errors import require_choice
 from ssmc_jax.ensemble.precision import warn_if_reported_blurred
 from ssmc_jax.ensemble.scores import Ending, endings, flattened, is_real
 from ssmc_jax.ensemble.simulation import Simulation
 from ssmc_jax.kernels import Kernel
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.schedules.shapes import FromFunction
-from ssmc_jax.spaces.base import Space
-from ssmc_jax.spaces.bits import BitStrings
+from ssmc_jax.spaces import Space
 
-_CHOICES = {"estimator": ("score", "lineage"), "of": ("site", "energy", "best")}
 _SCHEDULE_ONLY = (
     "ssmc.expectation has first derivatives with respect to the schedule and the observable "
     "only; for rates, energies, starts or second derivatives use ssmc.exact.heat"
@@ -60,15 +59,16 @@ def expectation(
         space, schedule, walkers=walkers, dt=dt, kernel=kernel, start=start, start_sites=start_sites
     )
     _check(simulation, runs, estimator, of)
-    if isinstance(space, BitStrings):  # its function may close over what is being differentiated
-        guards.without_derivative(space.energy(np.zeros(space.variables, int)), _SCHEDULE_ONLY)
     rest = guards.without_derivative(simulation.replace(schedule=None), _SCHEDULE_ONLY)
-    ending, changes = _sample(runs, estimator, key, rest, _without_closure(schedule))
+    schedule = _without_closure(schedule)
+    # The code of a space or a kernel may close over what is being differentiated.
+    _, hidden = jax.closure_convert(lambda x: _one_step(key, rest.replace(schedule=x)), schedule)
+    guards.without_derivative(hidden, _SCHEDULE_ONLY)
+    ending, changes = _sample(runs, estimator, key, rest, schedule)
     values = _observed(ending, observable, of)
     weights = lax.stop_gradient(_weights(values, estimator))
-    return (
-        jnp.mean(values, axis=(0, 1)) + jnp.tensordot(changes, weights, precision="highest") / runs
-    )
+    change = jnp.tensordot(changes, weights, precision="highest") / runs
+    return jnp.mean(values, axis=(0, 1)) + change
 
 
 def gradient_estimate(
@@ -105,16 +105,13 @@ def gradient_estimate(
     def error(samples: Array) -> Array:
         return jnp.std(samples, axis=0, ddof=1) / runs**0.5
 
-    gradient = like_schedule(jnp.mean(gradients, axis=0))
-    return GradientEstimate(
-        jnp.mean(means), error(means), gradient, like_schedule(error(gradients))
-    )
+    gradient, gradient_error = map(like_schedule, (jnp.mean(gradients, axis=0), error(gradients)))
+    return GradientEstimate(jnp.mean(means), error(means), gradient, gradient_error)
 
 
 def _check(simulation: Simulation, runs: int, estimator: str, of: str) -> None:
-    for name, value in (("estimator", estimator), ("of", of)):
-        if value not in _CHOICES[name]:
-            raise ValueError(f"{name} must be one of {', '.join(_CHOICES[name])}; got {value!r}")
+    require_choice("estimator", estimator, ("score", "lineage"))
+    require_choice("of", of, ("site", "energy", "best"))
     walkers = simulation.start.walkers
     simulation.start.require_runs(runs)
     if of != "site":
@@ -122,10 +119,12 @@ def _check(simulation: Simulation, runs: int, estimator: str, of: str) -> None:
     if estimator == "lineage" and (of == "best" or walkers < 2):
         raise ValueError("the lineage estimator needs two or more walkers, and their final state")
     columns = sum(np.size(leaf) for leaf in jax.tree.leaves(simulation.schedule))
-    numbers = (
-        guards.require_count("runs", runs) * walkers * (columns if estimator == "lineage" else 4)
-    )
+    numbers = guards.require_count("runs", runs) * walkers
+    numbers *= columns if estimator == "lineage" else 4
     guards.require_memory(8 * numbers, f"{runs:,} runs of {walkers:,} walkers", "use fewer")
+
+
+_one_step = jax.jit(lambda key, plan: plan.advance(plan.first_state(key, np.int32(0)), 1))
 
 
 def _without_closure(schedule: Schedule) -> Schedule:
@@ -185,7 +184,7 @@ def _observed(ending: Ending, observable: Callable[[Any], Any], of: str) -> Arra
     if population.alive is None or of == "best":
         return values
     alive = population.alive.reshape(values.shape[:2] + (1,) * (values.ndim - 2))
-    return jnp.where(alive, values, 0) / jnp.mean(alive, axis=1, keepdims=True)
+    return jnp.where(alive, values, 0) / jnp.mean(alive, axis=1, dtype=float, keepdims=True)
 
 
 def _weights(values: Array, estimator: str) -> Array:
@@ -193,4 +192,4 @@ def _weights(values: Array, estimator: str) -> Array:
     means, (runs, walkers) = jnp.mean(values, axis=1, keepdims=True), values.shape[:2]
     if estimator == "lineage":
         return (values - means) / (walkers - 1)
-    return means if runs == 1 else (means - jnp.mean(means, axis=0)) * runs / (runs - 1)
+    return means if runs == 1 else (means - jnp.mean(means, axis=0)[None]) * runs / (runs - 1)

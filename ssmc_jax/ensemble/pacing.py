@@ -15,18 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssmc_jax import guards
-from ssmc_jax.errors import warn
-from ssmc_jax.forks import require_unforked
-from ssmc_jax.kernels import Population
-from ssmc_jax.progress import progress_bar
-from ssmc_jax.pytrees import Pytree, is_traced
-from ssmc_jax.randomness import Stream, run_key, run_keys
+from ssmc_jax.backends import batch_size
+from ssmc_jax.core import guards
+from ssmc_jax.core.errors import warn
+from ssmc_jax.core.forks import require_unforked
+from ssmc_jax.core.progress import progress_bar
+from ssmc_jax.core.pytrees import Numbers, Pytree, indices, is_traced
+from ssmc_jax.core.randomness import Stream, run_key, run_keys
+from ssmc_jax.kernels import Kernel, Population
+from ssmc_jax.kernels.base import Start, traits_of
+from ssmc_jax.kernels.clock import Clock
+from ssmc_jax.schedules import Schedule
 
 Progress = bool | Callable[[float], Any] | None
 
 ENDLESS = np.int32(2**31 - 1)
-_CACHED_WALKERS = 2**13  # on a CPU, runs go in batches whose state fits the cache
 _WORKING_COPIES = 4  # of a run's result, alive at once inside the loop
 _SECONDS_A_CALL, _SECONDS_BEFORE_A_BAR = 0.25, 1.0
 _FIRST_STEPS, _MOST_GROWTH = 4, 32
@@ -37,15 +40,22 @@ class RunState(Pytree):
     population: Population
     tally: Any
 
+    def with_clock(self, clock: Clock) -> "RunState":
+        return self.replace(population=self.population.replace(clock=clock))
+
 
 class Run(Pytree):
     """Everything about a run but its key. Stopping on the way and going on changes nothing."""
+
+    schedule: Schedule
+    kernel: Kernel
+    start: Start
 
     def first_state(self, key: Array, number: Array | None = None) -> RunState:
         """`number` tells which of several runs this is, to those with a start of their own."""
         raise NotImplementedError
 
-    def advance(self, state: RunState, until: Any) -> RunState:
+    def advance(self, state: RunState, until: Numbers) -> RunState:
         """On to the end, or to the step with that number."""
         raise NotImplementedError
 
@@ -55,29 +65,16 @@ class Run(Pytree):
     def __call__(self, key: Array, number: Array | None = None) -> Any:
         return self.finish(self.advance(self.first_state(key, number), ENDLESS))
 
-    @property
-    def _walkers(self) -> int:
-        raise NotImplementedError
-
-    @property
-    def _duration(self) -> Any:
-        raise NotImplementedError
-
-    @property
-    def _in_lockstep(self) -> bool:
-        """Whether all runs keep one time. A batch of them then needs no mask on its steps."""
-        return False
-
 
 def run_all(
     key: Array, run: Run, runs: int, progress: Progress = False, most_walkers: float = math.inf
 ) -> Any:
     """The results of so many runs, stacked. An accelerator takes `most_walkers` at once."""
     require_unforked()
-    size = batch_size(runs, run._walkers, most_walkers)
+    size = batch_size(runs, run.start.walkers, most_walkers)
     advice = "use fewer walkers, or ssmc.sample, which streams runs in chunks"
-    what = f"{runs:,} runs of {run._walkers:,} walkers"
-    guards.require_memory(_WORKING_COPIES * 8 * run._walkers * size, what, advice)
+    what = f"{runs:,} runs of {run.start.walkers:,} walkers"
+    guards.require_memory(_WORKING_COPIES * 8 * run.start.walkers * size, what, advice)
     result_bytes = bytes_of(_finish.eval_shape(run, _begin.eval_shape(run, key, np.int32(0))))
     guards.require_memory(_WORKING_COPIES * runs * result_bytes, what, advice)
     if not is_traced(key, run) and not is_traced(blank := _blank(key, run, runs, size)):
@@ -89,24 +86,21 @@ def run_all(
 
 def map_runs(function: Callable[[Array, Array], Any], key: Array, runs: int, size: int) -> Any:
     """`function(key, number)` for every run, in batches of one size, so it is compiled once."""
-    keys, numbers = run_keys(key, runs), jnp.arange(runs, dtype=jnp.int32)
+    keys = run_keys(key, runs)
     if runs <= size:
-        return jax.vmap(function)(keys, numbers)
-    numbers = jnp.minimum(jnp.arange(-(-runs // size) * size, dtype=jnp.int32), runs - 1).reshape(
-        -1, size
-    )
+        return jax.vmap(function)(keys, indices(runs))
+    numbers = jnp.minimum(indices(-(-runs // size) * size), runs - 1).reshape(-1, size)
     results = lax.map(lambda batch: jax.vmap(function)(*batch), (keys[numbers], numbers))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:runs], results)
 
 
-def batch_size(runs: int, walkers: int, most_walkers: float = math.inf) -> int:
-    at_once = _CACHED_WALKERS if jax.default_backend() == "cpu" else most_walkers
-    batches = -(-runs // int(min(runs, max(1, at_once / walkers))))
-    return -(-runs // batches)
+def stacked_zeros(count: int, shapes: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes)
 
 
 def bytes_of(shapes: Any) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    arrays = (leaf for leaf in jax.tree.leaves(shapes) if hasattr(leaf, "dtype"))
+    return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
 # Under `jit`, so that each is traced once for its shapes and for its use.
@@ -126,11 +120,8 @@ def _at_once(key: Array, run: Run, runs: int, size: int) -> Any:
 def _blank(key: Array, run: Run, runs: int, size: int) -> tuple[RunState, Any]:
     """Room for one batch's state and for all results, on the device that the arguments are on."""
 
-    def zeros(count: int, shapes: Any) -> Any:
-        return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), shapes)
-
     state = _begin.eval_shape(run, key, np.int32(0))
-    return zeros(size, state), zeros(runs, _finish.eval_shape(run, state))
+    return stacked_zeros(size, state), stacked_zeros(runs, _finish.eval_shape(run, state))
 
 
 def _paced(key: Array, run: Run, held: Any, runs: int, size: int, progress: Progress) -> Any:
@@ -144,14 +135,13 @@ def _paced(key: Array, run: Run, held: Any, runs: int, size: int, progress: Prog
             began = began or now  # compiling is no reason for a bar
             growth = min(_MOST_GROWTH, _SECONDS_A_CALL / max(now - called, 1e-9))
             steps = int(min(max(1, steps * growth), 2**30))
+            done = (int(place[0]) + float(share)) / batches
             if callable(progress):
-                progress(float(place[0] + share) / batches)
+                progress(done)
             elif progress or (progress is None and now - began > _SECONDS_BEFORE_A_BAR):
                 show = show or stack.enter_context(progress_bar(progress)) or (lambda *_: None)
-                show(
-                    float(place[0] + share) / batches,
-                    f"{min(place[0] * size, runs):,} of {runs:,} runs",
-                )
+                words = f"{min(place[0] * size, runs):,} of {runs:,} runs"
+                show(done, words)
     return held[1]
 
 
@@ -163,14 +153,10 @@ def _some_steps(
     size, runs = len(state.stream.low), len(jax.tree.leaves(results)[0])
 
     def advance(state: RunState, until: Array) -> RunState:
-        if not run._in_lockstep:
+        if not traits_of(run.kernel).in_lockstep:
             return jax.vmap(run.advance, (0, None))(state, until)
         clock = jax.tree.map(lambda leaf: leaf[0], state.population.clock)
-        return jax.vmap(
-            lambda one: run.advance(
-                one.replace(population=one.population.replace(clock=clock)), until
-            )
-        )(state)
+        return jax.vmap(lambda one: run.advance(one.with_clock(clock), until))(state)
 
     def work(carry: Any) -> Any:
         state, results, batch, step, left = carry
@@ -183,25 +169,15 @@ def _some_steps(
         state = lax.cond(step == 0, lambda: jax.vmap(begin)(numbers), lambda: state)
         until = step + jnp.minimum(left, ENDLESS - step)
         state = advance(state, until)
-        results = jax.tree.map(
-            lambda table, rows: lax.dynamic_update_slice_in_dim(table, rows, first, 0),
-            results,
-            jax.vmap(_finish, (None, 0))(run, state),
-        )
+        rows = jax.vmap(_finish, (None, 0))(run, state)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        results = jax.tree.map(put, results, rows)
         done = jnp.all(state.population.done) | (until == ENDLESS)
         taken = jnp.where(done, jnp.maximum(jnp.max(state.population.clock.steps) - step, 1), left)
-        return (
-            state,
-            results,
-            batch + done.astype(jnp.int32),
-            jnp.where(done, 0, until),
-            left - taken,
-        )
+        return state, results, batch + jnp.int32(done), jnp.where(done, 0, until), left - taken
 
-    state, results, batch, step, _ = lax.while_loop(
-        lambda carry: (carry[2] < -(-runs // size)) & (carry[4] > 0),
-        work,
-        (state, results, place[0], place[1], steps),
-    )
-    share = jnp.clip(jnp.mean(state.population.time) / run._duration, 0, 1)
+    batches, carry = -(-runs // size), (state, results, place[0], place[1], steps)
+    carry = lax.while_loop(lambda carry: (carry[2] < batches) & (carry[4] > 0), work, carry)
+    state, results, batch, step, _ = carry
+    share = jnp.clip(jnp.mean(state.population.time) / run.schedule.duration, 0, 1)
     return state, results, jnp.stack([batch, step]), jnp.where(step == 0, 0, share)

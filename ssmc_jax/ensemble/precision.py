@@ -1,18 +1,16 @@
 """Warnings that single precision loses the differences between a space's energies."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmc_jax.errors import warn
+from ssmc_jax.backends import layout_of
+from ssmc_jax.core.errors import warn
+from ssmc_jax.core.pytrees import is_traced
+from ssmc_jax.core.randomness import Stream
 from ssmc_jax.kernels.base import Start
-from ssmc_jax.pytrees import is_traced
-from ssmc_jax.randomness import Stream
-from ssmc_jax.spaces.base import Space
-from ssmc_jax.spaces.constants import Shift, blurs, small_step
+from ssmc_jax.spaces import Shift, Sites, Space, blurs, is_blurred, small_step
 
 _PROBES = 32
 _ADVICE = 'turn on x64, with jax.config.update("jax_enable_x64", True)'
@@ -21,7 +19,7 @@ _ADVICE = 'turn on x64, with jax.config.update("jax_enable_x64", True)'
 def warn_if_blurred(space: Space, start: Start) -> None:
     if jax.enable_x64.value:
         return
-    if _seems_blurred(space, start) if space._blurred is None else space._blurred:
+    if _seems_blurred(space, start) if (known := is_blurred(space)) is None else known:
         warn(
             "this space's energies are so large beside their differences that single precision "
             f"rounds those away, and the law with them: {_ADVICE}",
@@ -58,9 +56,9 @@ def _seems_blurred(space: Space, start: Start) -> bool:
 
 
 @jax.jit
-def _probe(space: Space, sites: Any) -> Array:
-    stream = Stream(jnp.uint32(1), jnp.uint32(2))
-    before = space._draw(stream, _PROBES) if sites is None else space._encode(sites)
-    energies = space._energies(before)
-    after = space._jump(stream.fold(1), before, energies, jnp.ones(len(energies), bool))[1]
+def _probe(space: Space, sites: Sites) -> Array:
+    stream, layout = Stream(jnp.uint32(1), jnp.uint32(2)), layout_of(space)
+    before = layout.draw(stream, _PROBES) if sites is None else layout.encode(sites)
+    energies = layout.energies(before)
+    after = layout.jump(stream.fold(1), before, energies, jnp.ones(len(energies), bool))[1]
     return jnp.stack([energies, after])

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ssmc_jax.core.errors import NotDifferentiableError
+from ssmc_jax.core.pytrees import Numbers, Pytree, static, take
 from ssmc_jax.ensemble.driver import Best, drive
 from ssmc_jax.ensemble.pacing import Run, RunState, run_all
-from ssmc_jax.ensemble.simulation import Simulation, with_constant
-from ssmc_jax.errors import NotDifferentiableError
+from ssmc_jax.ensemble.simulation import Simulation, begun, raised
 from ssmc_jax.kernels import Population, Step, StepInfo, Sweep
-from ssmc_jax.pytrees import Pytree, static, take
+from ssmc_jax.kernels.sweep import scored
 from ssmc_jax.schedules import Schedule
+from ssmc_jax.spaces import Shift, Space
 
 
 class Ending(NamedTuple):
@@ -45,7 +47,7 @@ class _Scores(Pytree):
     """Sums scores by the schedule's parameters, so that nothing is kept for each step."""
 
     best: Best
-    totals: Array | None
+    totals: Numbers
     jacobian: Any = static(default=None)  # of a step's two controls, during a drive
 
     def after(self, population: Population, info: StepInfo) -> "_Scores":
@@ -54,14 +56,14 @@ class _Scores(Pytree):
             whole_run = len(totals) == 1
             scores = jnp.sum(scores, axis=0, keepdims=True) if whole_run else scores
             drive, cull = self.jacobian(population.clock.steps - 1)
-            totals = totals + scores[:, :1] * drive + scores[:, 1:] * cull
+            totals = totals + scores[:, :1] * drive[None] + scores[:, 1:] * cull[None]
             totals = totals if whole_run else take(totals, info.parents)
         return self.replace(best=self.best.after(population, info), totals=totals)
 
 
 def _scoring(kernel: Any) -> Any:
     if isinstance(kernel, Sweep):
-        return kernel.replace(_scored=True)
+        return scored(kernel)
     if not isinstance(kernel, Step):
         raise NotDifferentiableError(
             "ssmc.expectation has gradients for the step and the sweep, not for "
@@ -77,55 +79,32 @@ def _scoring(kernel: Any) -> Any:
 class _ScoredRun(Run):
     """A run of `simulate`, with the scores that an estimator needs, if one is named."""
 
-    simulation: Simulation
+    space: Space  # without its constant
+    shift: Shift | None
     estimator: str | None = static()
 
     def first_state(self, key: Array, number: Array | None = None) -> RunState:
-        stream, population = self.simulation.begin(key, number)
-        shape = (
-            self._walkers if self.estimator == "lineage" else 1,
-            len(flattened(self.simulation.schedule)[0]),
-        )
-        totals = None if self.estimator is None else jnp.zeros(shape)
+        stream, population = begun(self, self.space, key, number)
+        rows = self.start.walkers if self.estimator == "lineage" else 1
+        totals = self.estimator and jnp.zeros((rows, len(flattened(self.schedule)[0])))
         return RunState(stream, population, _Scores(Best.of(population), totals))
 
-    def advance(self, state: RunState, until: Any) -> RunState:
-        space, schedule = self.simulation._walked, self.simulation.schedule
-        kernel: Any = (
-            self.simulation.kernel if self.estimator is None else _scoring(self.simulation.kernel)
-        )
-        vector, rebuild = flattened(schedule)
+    def advance(self, state: RunState, until: Numbers) -> RunState:
+        kernel: Any = self.kernel if self.estimator is None else _scoring(self.kernel)
+        vector, rebuild = flattened(self.schedule)
 
         def jacobian(steps: Array) -> Array:
             return jax.jacrev(lambda vector: kernel.controls(rebuild(vector), steps))(vector)
 
-        def pause(population: Population, _: Any) -> Array:
-            return population.clock.steps >= until
-
-        tally = state.tally.replace(jacobian=jacobian)
-        population, tally = drive(
-            state.stream, kernel, space, schedule, state.population, tally, pause
-        )
+        carry = state.population, state.tally.replace(jacobian=jacobian)
+        population, tally = drive(state.stream, kernel, self.space, self.schedule, carry, until)
         return RunState(state.stream, population, tally.replace(jacobian=None))
 
     def finish(self, state: RunState) -> Ending:
-        shift, tally = self.simulation._shift, state.tally
-        best = tally.best.energy + (0.0 if shift is None else shift.constant)
-        return Ending(with_constant(state.population, shift), best, tally.totals)
-
-    @property
-    def _walkers(self) -> int:
-        return self.simulation._walkers
-
-    @property
-    def _duration(self) -> Any:
-        return self.simulation._duration
-
-    @property
-    def _in_lockstep(self) -> bool:
-        return self.simulation._in_lockstep
+        best = state.tally.best.energy + (self.shift.constant if self.shift else 0)
+        return Ending(raised(state.population, self.shift), best, state.tally.totals)
 
 
-def endings(key: Array, simulation: Simulation, runs: int, estimator: str | None) -> Ending:
-    ending: Ending = run_all(key, _ScoredRun(simulation, estimator), runs)
-    return ending
+def endings(key: Array, plan: Simulation, runs: int, estimator: str | None) -> Ending:
+    run = _ScoredRun(plan.schedule, plan.kernel, plan.start, plan._walked, plan._shift, estimator)
+    return run_all(key, run, runs)

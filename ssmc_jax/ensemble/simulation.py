@@ -8,23 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmc_jax import guards
+from ssmc_jax.backends import beside, sites_of
+from ssmc_jax.core import guards
+from ssmc_jax.core.forks import require_unforked
+from ssmc_jax.core.pytrees import Numbers, Scalar, is_traced, select, set_fields, static
+from ssmc_jax.core.randomness import Stream
 from ssmc_jax.ensemble import precision
-from ssmc_jax.ensemble.driver import Summary, drive, recounted
-from ssmc_jax.ensemble.origins import Centred, Origin, marks_of
-from ssmc_jax.ensemble.pacing import Progress, Run, RunState, run_all
-from ssmc_jax.ensemble.result import Result
+from ssmc_jax.ensemble.driver import Summary, drive
+from ssmc_jax.ensemble.pacing import Progress, Run, RunState, run_all, stacked_zeros
 from ssmc_jax.ensemble.starts import start_of
-from ssmc_jax.forks import require_unforked
-from ssmc_jax.kernels import Kernel, Population, StepInfo, resolve
-from ssmc_jax.kernels.base import Law, Start
-from ssmc_jax.pytrees import is_traced, select, static
-from ssmc_jax.randomness import Stream
-from ssmc_jax.schedules import Schedule
-from ssmc_jax.schedules.shapes import warn_if_thermal
-from ssmc_jax.spaces.base import Space
-from ssmc_jax.spaces.constants import Shift
-from ssmc_jax.spaces.packed import sites_of
+from ssmc_jax.kernels import Kernel, Population, resolve
+from ssmc_jax.kernels.base import Law, traits_of, warn_if_beta_is_ignored
+from ssmc_jax.schedules.base import Schedule, require_schedule
+from ssmc_jax.spaces import Shift, Sites, Space, centred, require_space, shift_in
+from ssmc_jax.statistics.results import Result, in_doubles, with_constant, with_origin
 
 _SAMPLED = (
     "sampled sites have no derivative, so jax.grad through a run would be zero or wrong: use "
@@ -40,9 +37,6 @@ class Simulation(Run):
     """
 
     space: Space
-    schedule: Schedule
-    kernel: Kernel
-    start: Start
     record: Callable[[Population], Any] | None = static()
     record_points: int = static()
     families: bool = static()
@@ -53,102 +47,70 @@ class Simulation(Run):
         schedule: Schedule,
         *,
         walkers: int = 64,
-        dt: Any = None,
+        dt: Scalar | None = None,
         kernel: Kernel | str = "step",
-        start: Any = None,
-        start_sites: Any = None,
+        start: Numbers | None = None,
+        start_sites: Sites = None,
         record: Callable[[Population], Any] | None = None,
         record_points: int = 101,
         families: bool = False,
     ) -> None:
-        if not isinstance(space, Space):
-            raise TypeError(
-                f"space must be a ssmc.Space, not {type(space).__name__}; ssmc.space_of(problem) "
-                "gives the space of a problem"
-            )
-        if not isinstance(schedule, Schedule):
-            raise TypeError(
-                f"schedule must come from ssmc.schedules; got {type(schedule).__name__}"
-            )
-        self._set(
-            space=space,
-            schedule=schedule,
-            kernel=resolve(kernel, dt),
-            start=start_of(space, guards.require_count("walkers", walkers), start, start_sites),
-            record=record,
-            record_points=guards.require_count("record_points", record_points, least=2),
-            families=families,
-        )
-        if self.kernel._law in (Law.HEAT, Law.OTHER):
-            warn_if_thermal(schedule, "this kernel")
+        require_space(space)
+        require_schedule(schedule)
+        set_fields(self, space=space, schedule=schedule, kernel=resolve(kernel, dt))
+        first = start_of(space, guards.require_count("walkers", walkers), start, start_sites)
+        points = guards.require_count("record_points", record_points, least=2)
+        set_fields(self, start=first, record=record, record_points=points, families=families)
+        warn_if_beta_is_ignored(self.kernel, schedule)
         precision.warn_if_blurred(space, self.start)
         if record is not None:
             precision.warn_if_reported_blurred(self._shift)
 
     def __call__(self, key: Array, number: Array | None = None) -> Result:
         precision.warn_if_reported_blurred(self._shift)
-        result: Result = super().__call__(key, number)
-        return result
+        return super().__call__(key, number)
 
     def first_state(self, key: Array, number: Array | None = None) -> RunState:
         guards.without_derivative(self.schedule.at(0.0), _SAMPLED)  # it may close over a tracer
         stream, population = self.begin(key, number)
         records = None
         if self.record is not None:
-            shapes = jax.eval_shape(self._recorded, population)
-            blank = jax.tree.map(
-                lambda x: jnp.zeros((self.record_points, *x.shape), x.dtype), shapes
-            )
+            blank = stacked_zeros(self.record_points, jax.eval_shape(self._recorded, population))
             records = jnp.zeros(self.record_points, bool), blank
         return RunState(stream, population, (Summary.of(population, self.families), records))
 
-    def advance(self, state: RunState, until: Any) -> RunState:
+    def advance(self, state: RunState, until: Numbers) -> RunState:
         summary, records = state.tally
-        if self._shift is not None:
-            summary = summary.replace(
-                exposure=functools.partial(self.kernel._exposure, self.schedule)
-            )
+        exposure = self._shift and functools.partial(traits_of(self.kernel).exposure, self.schedule)
+        run = functools.partial(drive, state.stream, self.kernel, self._walked, self.schedule)
 
-        def run_to(carry: Any, time: Any) -> Any:
-            def pause(population: Population, _: Any) -> Array:
-                return (population.clock.steps >= until) | (population.time >= time)
-
-            dynamics = self.kernel, self._walked, self.schedule
-            return drive(state.stream, *dynamics, carry[0], carry[1], pause)
-
-        def record_at(carry: Any, point: Any) -> tuple[Any, Any]:
+        def record_at(carry: tuple, point: tuple) -> tuple:
             share, taken, earlier = point
             time = jnp.where(share < 1, self.schedule.duration * (share - 1e-6), jnp.inf)
-            population, _ = carry = run_to(carry, time)
+            population, _ = carry = run(carry, until, time)
             reached = population.done | (population.time >= time)
             return carry, (reached, select(taken, earlier, self._recorded(population)))
 
+        shares = jnp.linspace(0, 1, self.record_points)
+        carry = state.population, summary.replace(exposure=exposure)
         if records is None:
-            population, summary = run_to((state.population, summary), jnp.inf)
+            carry = run(carry, until)
         else:
-            points = jnp.linspace(0, 1, self.record_points), *records
-            (population, summary), records = lax.scan(
-                record_at, (state.population, summary), points
-            )
-        return RunState(state.stream, population, (summary.replace(exposure=None), records))
+            carry, records = lax.scan(record_at, carry, (shares, *records))
+        return RunState(state.stream, carry[0], (carry[1].replace(exposure=None), records))
 
     def finish(self, state: RunState) -> Result:
         population, (summary, records) = state.population, state.tally
         times, records = (None, None) if records is None else records[1]
         log_survival, deaths, exposure = summary.sums + summary.lost
         # A faulty run's numbers are NaN, so that it cannot pass for a sound one unchecked.
-        spoiled = jnp.where(population.fault == 0, 0, jnp.nan)
-        numbers = [x + spoiled for x in (population.energies, summary.best.energy, log_survival)]
-        centred, constant = None, 0.0
-        if (shift := self._shift) is not None:
-            centred, constant = Centred(jnp.asarray(shift.parts), *numbers), shift.constant
-        law = self.kernel._law
-        return Result(
+        spoiled = jnp.where(population.fault == 0, 0.0, jnp.nan)
+        result = Result(
             sites=population.sites,
-            energies=numbers[0] + constant,
+            energies=population.energies + spoiled,
             best_site=sites_of(summary.best.position),
-            best_energy=numbers[1] + constant,
-            log_survival=numbers[2] - constant * exposure,
+            best_energy=summary.best.energy + spoiled,
+            log_survival=log_survival + spoiled,
             steps=population.clock.steps,
             deaths=deaths,
             fault=population.fault,
@@ -157,60 +119,53 @@ class Simulation(Run):
             founders=summary.founders,
             times=times,
             records=records,
-            _origin=Origin(jnp.int32(law), self.start.is_uniform(), marks_of(self.schedule, law)),
-            _centred=centred,
         )
-
-    @property
-    def _walkers(self) -> int:
-        return self.start.walkers
-
-    @property
-    def _duration(self) -> Any:
-        return self.schedule.duration
-
-    @property
-    def _in_lockstep(self) -> bool:
-        return self.kernel._in_lockstep
+        law = traits_of(self.kernel).law
+        result = with_origin(result, law, self.start.is_uniform(), self.schedule)
+        return result if self._shift is None else with_constant(result, self._shift, exposure)
 
     @property
     def _shift(self) -> Shift | None:
-        return _shift_under(self.kernel, self.space)
+        return shift_under(self.kernel, self.space)
 
     @property
     def _walked(self) -> Space:
         """The space as the kernel sees it."""
-        return self.space if self._shift is None else self.space._centred()
+        return self.space if self._shift is None else centred(self.space)
 
     def begin(self, key: Array, number: Array | None = None) -> tuple[Stream, Population]:
         """The stream of the run's steps, and its first population."""
-        stream, start = Stream.of(key), self.start.of_run(number)
-        return stream.fold(1), self.kernel.init(stream.fold(0), self._walked, self.schedule, start)
+        return begun(self, self._walked, key, number)
 
     def _recorded(self, population: Population) -> Any:
         assert self.record is not None
-        return population.time, self.record(with_constant(population, self._shift))
+        return population.time, self.record(raised(population, self._shift))
 
 
-def _shift_under(kernel: Kernel, space: Space) -> Shift | None:
+def begun(run: Run, space: Space, key: Array, number: Array | None) -> tuple[Stream, Population]:
+    stream, start = Stream.of(key), run.start.of_run(number)
+    return stream.fold(1), run.kernel.init(stream.fold(0), space, run.schedule, start)
+
+
+def shift_under(kernel: Kernel, space: Space) -> Shift | None:
     """A user's kernel gets the energies as they are: what a constant does to it is unknown."""
-    return None if kernel._law == Law.UNKNOWN else space._shift
+    return None if traits_of(kernel).law == Law.UNKNOWN else shift_in(space)
 
 
-def with_constant(population: Population, shift: Shift | None) -> Population:
-    return (
-        population
-        if shift is None
-        else population.replace(energies=population.energies + shift.constant)
-    )
+def raised(population: Population, shift: Shift | None) -> Population:
+    """With the constant put back."""
+    if shift is None:
+        return population
+    return population.replace(energies=population.energies + shift.constant)
 
 
-def sampled_only(function: Callable[..., Any], *arguments: Any) -> Any:
+def sampled_only(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Call `function`; differentiating its results raises an error that names `expectation`."""
     require_unforked()
     arguments = guards.without_derivative(arguments, _SAMPLED)
     # Functions inside a space or schedule may close over what is being differentiated.
-    return guards.without_derivative(function(*arguments), _SAMPLED)
+    with beside(arguments):
+        return guards.without_derivative(function(*arguments, **options), _SAMPLED)
 
 
 def simulate(
@@ -220,10 +175,10 @@ def simulate(
     *,
     walkers: int = 64,
     runs: int = 1,
-    dt: Any = None,
+    dt: Scalar | None = None,
     kernel: Kernel | str = "step",
-    start: Any = None,
-    start_sites: Any = None,
+    start: Numbers | None = None,
+    start_sites: Sites = None,
     record: Callable[[Population], Any] | None = None,
     record_points: int = 101,
     families: bool = False,
@@ -242,101 +197,13 @@ def simulate(
     progress: whether to show a bar, or a function called now and then with the share done. By
         default a bar appears after a second, in a terminal or a notebook.
     """
-    simulation = Simulation(
-        space,
-        schedule,
-        walkers=walkers,
-        dt=dt,
-        kernel=kernel,
-        start=start,
-        start_sites=start_sites,
-        record=record,
-        record_points=record_points,
-        families=families,
-    )
+    given: dict[str, Any] = {"dt": dt, "kernel": kernel, "start": start, "start_sites": start_sites}
+    kept: dict[str, Any] = {"record": record, "record_points": record_points, "families": families}
+    simulation = Simulation(space, schedule, walkers=walkers, **given, **kept)
     runs = simulation.start.require_runs(guards.require_count("runs", runs))
-    result: Result = sampled_only(
-        functools.partial(run_all, runs=runs, progress=progress), key, simulation
-    )
+    result: Result = sampled_only(run_all, key, simulation, runs=runs, progress=progress)
     if check:
         guards.report(result.fault)
-    if (centred := result._centred) is None:
-        return result
     if is_traced(result):
         precision.warn_if_reported_blurred(simulation._shift)
-        return result
-    energies, best = map(centred.with_constant, (centred.energies, centred.best_energy))
-    return result.replace(energies=energies, best_energy=best)
-
-
-def init(
-    key: Array,
-    space: Space,
-    schedule: Schedule,
-    *,
-    walkers: int = 64,
-    dt: Any = None,
-    kernel: Kernel | str = "step",
-    start: Any = None,
-    start_sites: Any = None,
-) -> Population:
-    """One population at time 0, for a loop of your own over `step`."""
-    plan = Simulation(
-        space, schedule, walkers=walkers, dt=dt, kernel=kernel, start=start, start_sites=start_sites
-    )
-    return _checked_now(
-        sampled_only(_init, plan.kernel, key, space, schedule, plan.start.of_run(None))
-    )
-
-
-def step(
-    key: Array,
-    population: Population,
-    space: Space,
-    schedule: Schedule,
-    *,
-    dt: Any = None,
-    kernel: Kernel | str = "step",
-) -> tuple[Population, StepInfo]:
-    """One step, with a fresh key. Stop when `population.done`.
-
-    A fault raises at once, but under `jit` it is kept in `population.fault` for `ssmc.check`.
-    """
-    if (kernel := resolve(kernel, dt))._law in (Law.HEAT, Law.OTHER):
-        warn_if_thermal(schedule, "this kernel")
-    population, info = sampled_only(_step, kernel, key, population, space, schedule)
-    return _checked_now(population), info
-
-
-def check(state: Population | Result) -> None:
-    """Raise the faults of a population or a result, also under `jit`."""
-    guards.report(state.fault)
-
-
-@jax.jit
-def _init(kernel: Kernel, key: Array, space: Space, schedule: Schedule, start: Start) -> Population:
-    shift = _shift_under(kernel, space)
-    return with_constant(
-        kernel.init(key, space._centred() if shift else space, schedule, start), shift
-    )
-
-
-@jax.jit
-def _step(
-    kernel: Kernel, key: Array, population: Population, space: Space, schedule: Schedule
-) -> tuple[Population, StepInfo]:
-    if (shift := _shift_under(kernel, space)) is None:
-        if space._recount_every is not None and kernel._law != Law.THERMAL:
-            population = recounted(population, space)
-        return kernel.step(key, population, space, schedule)
-    space = space._centred()  # the population's own energies have lost their last digits
-    population = population.replace(energies=space._energies(population.positions))
-    population, info = kernel.step(key, population, space, schedule)
-    decay = shift.constant * kernel._exposure(schedule, population.clock, info.dt)
-    return with_constant(population, shift), info.replace(log_survival=info.log_survival - decay)
-
-
-def _checked_now(population: Population) -> Population:
-    if not isinstance(population.fault, jax.core.Tracer):
-        guards.raise_faults(population.fault)
-    return population
+    return result if is_traced(result) else in_doubles(result)

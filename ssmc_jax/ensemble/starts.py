@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ssmc_jax.core.pytrees import is_traced, real_array
 from ssmc_jax.kernels.base import Start
-from ssmc_jax.pytrees import is_traced, real_array
-from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces import Space
 
 
 def start_of(space: Space, walkers: int, distribution: Any, sites: Any) -> Start:
@@ -34,19 +34,14 @@ def start_of(space: Space, walkers: int, distribution: Any, sites: Any) -> Start
                 f"start_sites has shape {given.shape}; give one site of shape {like.shape}, one "
                 f"for each of the {walkers} walkers, or such a population for each run"
             )
-        runs.update(
-            given.shape[: given.ndim - len(population)] if given.ndim > len(population) else ()
-        )
+        runs.update(given.shape[:1] if given.ndim > len(population) else ())
         return given
 
     sites = jax.tree.map(one_a_walker, example, sites)
     if len(runs) > 1:
-        raise ValueError(
-            f"the parts of start_sites are for different numbers of runs: {sorted(runs)}"
-        )
-    sites = jax.tree.map(
-        lambda x, y: jnp.broadcast_to(y, (*runs, walkers, *x.shape)), example, sites
-    )
+        raise ValueError(f"the parts of start_sites differ in their runs: {sorted(runs)}")
+    each = *runs, walkers
+    sites = jax.tree.map(lambda x, y: jnp.broadcast_to(y, each + x.shape), example, sites)
     return Start(walkers, None, sites, max(runs, default=None))
 
 

@@ -11,21 +11,7 @@ from ssmc_jax.exact.limits import Transition, limit_process, one_child, two_chil
 from ssmc_jax.exact.populations import Generator, drift, generator
 from ssmc_jax.exact.spectra import Eigenpair, Spectrum, lowest_eigenpair, spectrum
 
-__all__ = [
-    "Eigenpair",
-    "Generator",
-    "HeatFlow",
-    "Spectrum",
-    "Transition",
-    "amplitudes",
-    "drift",
-    "generator",
-    "heat",
-    "heat_flow",
-    "limit_process",
-    "lowest_eigenpair",
-    "one_child",
-    "schrodinger",
-    "spectrum",
-    "two_children",
-]
+__all__ = ["HeatFlow", "amplitudes", "heat", "heat_flow", "schrodinger"]
+__all__ += ["Transition", "limit_process", "one_child", "two_children"]
+__all__ += ["Generator", "drift", "generator"]
+__all__ += ["Eigenpair", "Spectrum", "lowest_eigenpair", "spectrum"]

@@ -13,9 +13,9 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ssmc_jax.core.pytrees import static
 from ssmc_jax.exact.extrapolation import Attempt, Controls, Stepper
 from ssmc_jax.exact.listing import Edges
-from ssmc_jax.pytrees import static
 
 _MOST_PRODUCTS = 2**25  # multiplications in one product of matrices
 _MOST_PRODUCTS_UNSTEADY = 2**21
@@ -70,9 +70,8 @@ class Blocks(Stepper):
 
         fine, passed = lax.scan(advance, state, rows)
         error = jnp.linalg.norm(lax.stop_gradient(fine - passed[1])) / 15
-        rounding = (
-            jnp.finfo(state.dtype).eps * blended[0, 0, 1] * jnp.abs(self.operator.energies).max()
-        )
+        highest = jnp.abs(self.operator.energies).max()
+        rounding = jnp.finfo(state.dtype).eps * blended[0, 0, 1] * highest
         return Attempt(fine, 0j + zero, jnp.maximum(error - jnp.abs(rounding), 0), 1 / zero)
 
     def _evolved(self, state: Array, stage: Array, a: Array, b: Array) -> Array:

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ssmc_jax import guards
+from ssmc_jax.core import guards
+from ssmc_jax.core.forks import require_unforked
+from ssmc_jax.core.pytrees import is_traced, real_array, usual_promotion
 from ssmc_jax.exact.blocks import Blocks
 from ssmc_jax.exact.extrapolation import Extrapolation, Stepper
 from ssmc_jax.exact.integration import integrate
 from ssmc_jax.exact.listing import Edges, Flips, Operator, listed, operator_of, start_of
-from ssmc_jax.forks import require_unforked
-from ssmc_jax.pytrees import is_traced, real_array
 from ssmc_jax.schedules import Schedule
+from ssmc_jax.schedules.base import exposure, require_schedule, takes_doubles
 from ssmc_jax.schedules.shapes import warn_if_thermal
-from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces import Space, centred, shift_in
 
 _MOST_STEPS, _MOST_TRACED_STEPS = 2**20, 2**14
 _FAST_PHASE = 3000  # radians, beyond which exponentials beat resolving every turn
@@ -112,11 +113,6 @@ def schrodinger(
     return state.real**2 + state.imag**2
 
 
-def require_schedule(schedule: Any) -> None:
-    if not isinstance(schedule, Schedule):
-        raise TypeError(f"schedule must come from ssmc.schedules; got {type(schedule).__name__}")
-
-
 def shares_of(schedule: Schedule, times: Any) -> Any:
     """Times as shares of the duration."""
     shares = real_array(times) / real_array(schedule.duration)
@@ -142,11 +138,11 @@ def _solve(
     quantum = start.dtype.kind == "c"
     start_type = complex if quantum else float
     warn_if_thermal(schedule, "an exact reference")
-    shift, space = getattr(space, "_shift", None), space._centred()
+    shift, space = shift_in(space), centred(space)
     operator = operator_of(space, schedule.stages, hermitian=quantum)
     strongest = _strongest(schedule)  # traced too if the schedule closes over something traced
     traced = is_traced(operator, strongest, start, shares)
-    double = jax.enable_x64.value or (schedule._any_precision and not traced)
+    double = jax.enable_x64.value or (takes_doubles(schedule) and not traced)
     if tolerance is None:
         tolerance = 1e-10 if double else 1e-6
     if not 0 < tolerance < 1:
@@ -156,18 +152,14 @@ def _solve(
     max_steps = guards.require_count("max_steps", max_steps)
     stepper = _blocks(space, schedule, operator, strongest) if quantum else None
     selection = jax.lax.stop_gradient(strongest[1])
-    with jax.enable_x64(double):
-        stepper, schedule, start = jax.tree.map(
-            _in_working_precision,
-            (stepper or Extrapolation(operator, selection, traced), schedule, start),
-        )
-        flat = _in_working_precision(shares.reshape(-1))
-        states, logs, fault = integrate(
-            stepper, schedule, start, flat, tolerance, max_steps, traced
-        )
+    with jax.enable_x64(double), usual_promotion():
+        parts = stepper or Extrapolation(operator, selection, traced), schedule, start
+        stepper, schedule, start = jax.tree.map(_in_working_precision, parts)
+        flat, limits = _in_working_precision(shares.reshape(-1)), (tolerance, max_steps)
+        states, logs, fault = integrate(stepper, schedule, start, flat, *limits, traced)
         if shift is not None:
-            constant = _in_working_precision(shift.constant) * (1j if quantum else 1)
-            logs -= constant * jax.vmap(schedule._exposure)(flat * schedule.duration)
+            exposures = jax.vmap(exposure, (None, 0))(schedule, flat * schedule.duration)
+            logs -= _in_working_precision(shift.constant) * exposures * (1j if quantum else 1)
     guards.report(fault)
     if not traced:
         states, logs = np.array(states, start_type), np.array(logs, start_type)
@@ -179,9 +171,8 @@ def _in_working_precision(leaf: Any) -> Any:
         return leaf.astype(float) if leaf.dtype.kind == "f" else leaf
     # A new view, since JAX remembers the precision in which it last met an array.
     leaf = np.asarray(leaf)
-    return leaf.astype(
-        {"f": float, "c": complex}.get(leaf.dtype.kind, leaf.dtype), copy=False
-    ).view()
+    dtype = {"f": float, "c": complex}.get(leaf.dtype.kind, leaf.dtype)
+    return leaf.astype(dtype, copy=False).view()
 
 
 @jax.jit

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssmc_jax.core.pytrees import Pytree, static
 from ssmc_jax.exact.listing import Operator
-from ssmc_jax.pytrees import Pytree, static
 
 # Gauss's rule has no node at the ends and Lobatto's has, so they disagree on any jump in a step.
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -90,9 +90,8 @@ class Extrapolation(Stepper):
         # A state at rest shows no error, but its derivatives still need the moves resolved.
         pace = a * jnp.max(out_rates) if self.differentiable else 0 * a
         if quantum:
-            return Attempt(
-                after, -1j * shift * integrals[1], jnp.linalg.norm(error) + jump, 1 / pace
-            )
+            error = jnp.linalg.norm(error) + jump
+            return Attempt(after, -1j * shift * integrals[1], error, 1 / pace)
 
         # Sites below the mean energy gain mass, so their errors matter if they could grow to count.
         total, lost = jnp.sum(after), jnp.finfo(state.dtype).tiny ** 0.75

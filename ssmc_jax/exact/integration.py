@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ssmc_jax.core.guards import Fault, flag, merged_over_vmap
+from ssmc_jax.core.pytrees import select
 from ssmc_jax.exact.extrapolation import Stepper
-from ssmc_jax.guards import Fault, flag, merged_over_vmap
-from ssmc_jax.pytrees import select
 from ssmc_jax.schedules import Schedule
 
 _FEWEST_STEPS = 32  # so that a quiet start cannot skip a schedule's later changes
@@ -81,11 +81,8 @@ def integrate(
         wanted = share * length * jnp.fmin(scale, jnp.maximum(reach, 0.01))
         # On a ladder of sizes, nearby problems take the same steps and differ smoothly.
         wanted = jnp.maximum(jnp.exp2(jnp.floor(_RUNGS * jnp.log2(wanted)) / _RUNGS), shortest)
-        state, log_factor = select(
-            accepted,
-            (attempt.state, walk.log_factor + attempt.log_factor),
-            (walk.state, walk.log_factor),
-        )
+        reached = attempt.state, walk.log_factor + attempt.log_factor
+        state, log_factor = select(accepted, reached, (walk.state, walk.log_factor))
         arrived = accepted & last
         slot = jnp.where(slots[piece] >= 0, slots[piece], len(shares))
         return _Walk(

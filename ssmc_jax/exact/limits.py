@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssmc_jax.exact.listing import listed, rate_matrix, start_of
-from ssmc_jax.spaces.base import Space
-from ssmc_jax.spaces.graph import StagedGraph
+from ssmc_jax.spaces import Space, StagedGraph
 
 
 class Transition(NamedTuple):
@@ -51,7 +50,7 @@ def limit_process(tree: Space, start: Any = None) -> np.ndarray:
     if not isinstance(graph, StagedGraph):
         raise TypeError(f"the limit process needs a tree's stages; a {graph!r} has none")
     laws = [start_of(tree, start)]
-    for stage in range(len(graph._stage_rates) - 1):
+    for stage in range(len(graph.stage_rates) - 1):
         rates = rate_matrix(graph.at_stage(stage))
         arrived, leaving = rates @ laws[-1], rates.sum(axis=0)
         if not arrived.any():

@@ -1,17 +1,15 @@
 """A space as the vectors and matrices that the exact references multiply."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
 
-from ssmc_jax.errors import TooLargeError
-from ssmc_jax.pytrees import Pytree, is_traced, real_array, static, take
-from ssmc_jax.spaces.base import Space
-from ssmc_jax.spaces.bits import Hypercube
-from ssmc_jax.spaces.graph import Graph, StagedGraph
+from ssmc_jax.core.errors import TooLargeError
+from ssmc_jax.core.pytrees import Pytree, is_traced, real_array, static, take
+from ssmc_jax.spaces import Graph, Hypercube, Space, StagedGraph, require_space
 
 MOST_SITES = 2**20
 _BITS_IN_A_ROW = 6
@@ -19,11 +17,7 @@ _BITS_IN_A_ROW = 6
 
 def require_listable(space: Space) -> int:
     """The number of sites, checked before anything is allocated."""
-    if not isinstance(space, Space):
-        raise TypeError(
-            f"space must be a ssmc.Space, not {type(space).__name__}; ssmc.space_of(problem) "
-            "gives the space of a problem"
-        )
+    require_space(space)
     if (size := space.size) is None:
         raise ValueError(
             f"the sites of this {type(space).__name__} cannot be listed: an exact reference needs "
@@ -77,10 +71,10 @@ def rate_matrix(graph: Graph) -> Any:
 def listed(space: Space, stages: int | None = None) -> Graph:
     """The space's graph, with the edges of each stage if there are stages."""
     require_listable(space)
-    graph = space.graph()
+    graph = cast(Graph, space.graph())
     if stages is None or isinstance(graph, StagedGraph) or type(space).at_stage is Space.at_stage:
         return graph
-    rates = [rate_matrix(space.at_stage(stage).graph()) for stage in range(stages)]
+    rates = [rate_matrix(listed(space.at_stage(stage))) for stage in range(stages)]
     return StagedGraph(rates, graph.energies)
 
 
@@ -127,7 +121,7 @@ class Edges(Operator):
     @staticmethod
     def of(graph: Graph, staged: bool, hermitian: bool) -> "Edges":
         by_stage = staged and isinstance(graph, StagedGraph)
-        rates = graph._stage_rates if by_stage else graph.edge_rates[None]  # type: ignore[attr-defined]
+        rates = graph.stage_rates if by_stage else graph.edge_rates[None]  # type: ignore[attr-defined]
         couplings = _hermitian(graph, rates) if hermitian else rates
         leaving = _leaving(rates, graph.sources, graph.size)
         return Edges(graph.energies, graph.sources, graph.targets, couplings, leaving, graph.dense)
@@ -172,4 +166,4 @@ def operator_of(space: Space, stages: int | None, hermitian: bool) -> Operator:
     plain = type(space).graph is Hypercube.graph and type(space).at_stage is Space.at_stage
     if not (isinstance(space, Hypercube) and plain):
         return Edges.of(listed(space, stages), stages is not None, hermitian)
-    return Flips(space._listed_energies(), space.flip_rate, space.variables)
+    return Flips(space.listed_energies(), space.flip_rate, space.variables)

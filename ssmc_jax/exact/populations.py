@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ssmc_jax.errors import TooLargeError
+from ssmc_jax.core.errors import TooLargeError
+from ssmc_jax.core.guards import require_count
 from ssmc_jax.exact.listing import listed, rate_matrix, require_listable, spelled
-from ssmc_jax.guards import require_count
-from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces import Space
 
 _MOST_STATES = 2**16
 

@@ -9,13 +9,12 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse import linalg as iterative
 
-from ssmc_jax.errors import SimulationError
-from ssmc_jax.exact.evolution import require_schedule, shares_of
+from ssmc_jax.core.errors import SimulationError
+from ssmc_jax.exact.evolution import shares_of
 from ssmc_jax.exact.listing import listed, rate_matrix
-from ssmc_jax.schedules import Schedule
+from ssmc_jax.schedules.base import Schedule, require_schedule
 from ssmc_jax.schedules.shapes import warn_if_thermal
-from ssmc_jax.spaces.base import Space
-from ssmc_jax.spaces.graph import Graph
+from ssmc_jax.spaces import Graph, Space
 
 _MOST_DENSE_SITES = 600
 _MOST_FACTOR_ENTRIES = 2**26
@@ -54,7 +53,7 @@ def spectrum(space: Space, schedule: Schedule, times: Any = None) -> Spectrum:
     found, matrices, held = [], _Matrices(graph), None
     for share, (a, b) in zip(shares.flat, controls, strict=True):
         if stages and (stage := min(int(share * stages + 1e-9), stages - 1)) != held:
-            matrices, held = _Matrices(graph.at_stage(stage).graph()), stage
+            matrices, held = _Matrices(listed(graph.at_stage(stage))), stage
         found.append(matrices.lowest_two(a, b))
     values, laws = (np.reshape(part, (*times.shape, -1)) for part in zip(*found, strict=True))
     return Spectrum(times, values[..., 0], values[..., 1] - values[..., 0], laws)

@@ -4,26 +4,15 @@
 without NumPy, for a command line that must answer at once.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ssmc_jax.formats.names import FORMATS
+from ssmc_jax.core.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from ssmc_jax.formats.answers import read_assignment
-    from ssmc_jax.formats.reading import read
-    from ssmc_jax.formats.writing import write
+    from ssmc_jax.formats.answers import read_assignment as read_assignment
+    from ssmc_jax.formats.names import FORMATS as FORMATS
+    from ssmc_jax.formats.reading import read as read
+    from ssmc_jax.formats.writing import write as write
 
-__all__ = ["FORMATS", "read", "read_assignment", "write"]
-
-_MODULES = {"read": "reading", "read_assignment": "answers", "write": "writing"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+_HOMES = {"names": "FORMATS", "reading": "read", "answers": "read_assignment", "writing": "write"}
+__all__, __getattr__ = lazy_names(__name__, _HOMES)

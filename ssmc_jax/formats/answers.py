@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 from ssmc_jax.formats.names import File, display_name, located, quoted
 from ssmc_jax.formats.stream import line_blocks
 from ssmc_jax.formats.text import in_ascii
@@ -49,14 +49,12 @@ def _json_fields(content: bytes, start: int, name: str) -> list[_Field] | None:
     """The object's assignment. Lines around it, such as captured warnings, are ignored."""
     decode = json.JSONDecoder(parse_int=str).raw_decode
     try:
-        assignment = decode(content.decode("latin-1"), content.index(b"{", start))[0].get(
-            "assignment"
-        )
+        document, _ = decode(content.decode("latin-1"), content.index(b"{", start))
     except json.JSONDecodeError as error:
         raise InputError(located(name, error.lineno, f"broken JSON: {error.msg}")) from None
     except RecursionError:
         raise InputError(located(name, None, "the JSON is nested too deeply")) from None
-    if assignment is None:
+    if (assignment := document.get("assignment")) is None:
         return None
     items = assignment if isinstance(assignment, list) else [assignment]
     texts = (str(int(item) if isinstance(item, bool) else item) for item in items)

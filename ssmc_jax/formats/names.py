@@ -3,7 +3,7 @@
 import os
 from typing import IO, Any
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError, printable
 
 FORMATS = ("cnf", "wcnf", "wcnf-legacy", "gset", "qubo", "mqlib", "orlib")
 
@@ -32,17 +32,13 @@ def display_name(file: File) -> str:
     name = file if isinstance(file, str | bytes | os.PathLike) else getattr(file, "name", None)
     if not isinstance(name, str | bytes | os.PathLike):
         return "<stream>"
-    return "<stdin>" if file == "-" else _printable(os.fsdecode(name))
+    return "<stdin>" if file == "-" else printable(os.fsdecode(name))
 
 
 def quoted(token: bytes) -> str:
     text = token[: 4 * _LONGEST_QUOTE].decode(errors="backslashreplace")
-    return f"'{_printable(text[:_LONGEST_QUOTE])}{'...' * (len(text) > _LONGEST_QUOTE)}'"
+    return f"'{printable(text[:_LONGEST_QUOTE])}{'...' * (len(text) > _LONGEST_QUOTE)}'"
 
 
 def located(name: str, line: int | None, cause: str) -> str:
     return f"{name}: {cause}" if line is None else f"{name}: line {line}: {cause}"
-
-
-def _printable(text: str) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)

@@ -5,7 +5,7 @@ import warnings
 from contextlib import closing
 from dataclasses import replace
 
-from ssmc_jax.errors import InputError, InputWarning
+from ssmc_jax.core.errors import InputError, InputWarning
 from ssmc_jax.formats import triplets
 from ssmc_jax.formats.detection import detect
 from ssmc_jax.formats.dimacs import read_dimacs

@@ -8,7 +8,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from ssmc_jax.errors import InputError, InputWarning
+from ssmc_jax.core.errors import InputError, InputWarning
 from ssmc_jax.problems import MaxSatProblem, Problem, QuadraticProblem, format_objective, limits
 from ssmc_jax.problems.quadratic import Pairs, from_pairs
 from ssmc_jax.problems.weights import Weights, concatenate
@@ -32,15 +32,15 @@ def render(problem: Problem, format: str) -> Iterable[str]:
         if format in _CLAUSE_FORMATS and (format != "cnf" or _is_unweighted(problem)):
             return _dimacs(problem, format)
     elif format == "gset" and problem.kind == "maxcut":
-        header = f"{problem.variables} {len(problem._pairs.first)}\n"
-        return chain([header], _triplets(problem._pairs, 1))
+        header = f"{problem.variables} {len(problem.pairs.first)}\n"
+        return chain([header], _triplets(problem.pairs, 1))
     elif format in ("qubo", "mqlib", "orlib"):
         return _qubo(problem, format)
     raise InputError(f"the format {format} cannot hold {problem!r}: use {natural_format(problem)}")
 
 
 def _is_unweighted(problem: MaxSatProblem) -> bool:
-    weights = problem._weights
+    weights = problem.exact_weights
     return weights.lowest == 0 and len(weights.limbs) == 1 and bool((weights.limbs == 1).all())
 
 
@@ -51,10 +51,11 @@ def _spelled(weights: Weights) -> list[str]:
 
 def _dimacs(problem: MaxSatProblem, format: str) -> Iterator[str]:
     variables, clauses, hard_mark = problem.variables, len(problem.hard), "h"
+    weights = problem.exact_weights
     if format == "cnf":
         yield f"p cnf {variables} {clauses}\n"
     elif format == "wcnf-legacy":
-        total = problem._weights.total(~problem.hard)
+        total = weights.total(~problem.hard)
         # The second term covers floats, whose shortest spelling may lie just above their sum.
         top = int(total) + 1 + (0 if isinstance(total, int) else int(total * 2**-50))
         hard_mark = str(top)
@@ -71,7 +72,7 @@ def _dimacs(problem: MaxSatProblem, format: str) -> Iterator[str]:
         spans = pairwise((starts - starts[0]).tolist())
         lines = ["".join(words[start:end]) + "0\n" for start, end in spans]
         if format != "cnf":
-            rows = zip(problem.hard[some], _spelled(problem._weights[some]), lines, strict=True)
+            rows = zip(problem.hard[some], _spelled(weights[some]), lines, strict=True)
             lines = [f"{hard_mark if hard else weight} {line}" for hard, weight, line in rows]
         yield "".join(lines)
 
@@ -102,8 +103,8 @@ def _qubo(problem: QuadraticProblem, format: str) -> Iterable[str]:
 def _over_bits(problem: QuadraticProblem) -> Pairs:
     """The same objective as a QUBO."""
     if problem.kind == "qubo":
-        return problem._pairs
-    first, second, weights = problem._pairs
+        return problem.pairs
+    first, second, weights = problem.pairs
     one = np.full_like(first, problem.variables)
     # A cut edge is x + y - 2xy. Spins multiply as (2x - 1)(2y - 1), which is right for y = 1 too.
     factors = (-2, 1, 1, 0) if problem.kind == "maxcut" else (4, -2, -2, 1)
@@ -112,22 +113,15 @@ def _over_bits(problem: QuadraticProblem) -> Pairs:
         np.concatenate([second, one, one, one]),
         concatenate([weights.times(factor) for factor in factors]),
     )
-    return from_pairs("qubo", problem.sense, problem.variables, expanded)._pairs
+    return from_pairs("qubo", problem.sense, problem.variables, expanded).pairs
 
 
 def _triplets(terms: Pairs, lowest: int, halve_pairs: bool = False) -> Iterator[str]:
     for start in range(0, len(terms.first), _ROWS_PER_PASS):
         some = slice(start, start + _ROWS_PER_PASS)
-        first, second = (
-            (terms.first[some] + lowest).tolist(),
-            (terms.second[some] + lowest).tolist(),
-        )
-        yield "".join(
-            f"{row} {column} {_half(weight) if halve_pairs and row != column else weight}\n"
-            for row, column, weight in zip(
-                first, second, _spelled(terms.weights[some]), strict=True
-            )
-        )
+        first, second = ((ends[some] + lowest).tolist() for ends in terms[:2])
+        rows = zip(first, second, _spelled(terms.weights[some]), strict=True)
+        yield "".join(f"{i} {j} {_half(x) if halve_pairs and i != j else x}\n" for i, j, x in rows)
 
 
 def _half(number: str) -> str:

@@ -12,7 +12,7 @@ from collections.abc import Generator, Iterator
 from contextlib import ExitStack
 from typing import Any
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 from ssmc_jax.formats.names import File, located
 
 LINE_BYTES = 64 * 2**20

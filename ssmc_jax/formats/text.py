@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple, NoReturn
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 from ssmc_jax.formats.names import located, quoted
 from ssmc_jax.formats.tokens import Tokens
 from ssmc_jax.problems import limits

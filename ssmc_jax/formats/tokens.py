@@ -4,7 +4,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 from ssmc_jax.formats import decimals
 from ssmc_jax.formats.names import located, quoted
 from ssmc_jax.problems import weights

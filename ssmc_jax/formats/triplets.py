@@ -31,10 +31,8 @@ def read_gset(text: Text) -> QuadraticProblem:
     terms, lines = _collect(text, _all_rows(text), vertices, 1, weighted)
     _check_count(text, header.number, edges, len(lines), "edges")
     if (loops := terms.first == terms.second).any():
-        text.warn(
-            lines[loops.argmax()],
-            "a loop is never cut; if this file is a QUBO, read it with --format mqlib",
-        )
+        doubt = "a loop is never cut; if this file is a QUBO, read it with --format mqlib"
+        text.warn(lines[loops.argmax()], doubt)
     if (parallel := lines[_repeats(terms)[1]]).size:
         text.warn(parallel.min(), "parallel edges: their weights are added")
     return from_pairs("maxcut", "max", vertices, terms, numbered_from=1)
@@ -65,10 +63,8 @@ def read_orlib(text: Text, instance: int | None) -> QuadraticProblem:
         count = text.take("the number of problems")
         [problems] = text.counts(count, count.fields, "PROBLEMS", 1)
         if instance is None and problems > 1:
-            doubt = (
-                f"the file holds {problems} problems: reading the first, as no instance is given"
-            )
-            text.warn(count.number, doubt)
+            doubt = "reading the first, as no instance is given"
+            text.warn(count.number, f"the file holds {problems} problems: {doubt}")
     wanted = 1 if instance is None else instance
     headers = [text.take("the header 'VARIABLES ENTRIES'")]
     chosen = []

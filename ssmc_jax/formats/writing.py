@@ -6,13 +6,11 @@ import io
 import lzma
 import os
 import sys
-from collections.abc import Iterable
 from contextlib import nullcontext
 from functools import partial
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-from ssmc_jax.files import replacing
+from ssmc_jax.core.files import replacing
 from ssmc_jax.formats.names import File, checked_format, display_name, suffixes
 from ssmc_jax.formats.rendering import natural_format, render
 from ssmc_jax.problems import as_problem
@@ -38,18 +36,10 @@ def write(problem: Any, destination: File, format: str | None = None) -> None:
     chunks = render(problem, checked_format(format))
     if destination == "-":
         sys.stdout.writelines(chunks)
-    elif not isinstance(destination, str | os.PathLike):
+    elif isinstance(destination, str | os.PathLike):
+        with replacing(destination) as file, _PACKERS[compression](file) as packer:
+            packer.writelines(map(str.encode, chunks))
+    else:
         mode = str(getattr(destination, "mode", ""))
         binary = "b" in mode or isinstance(destination, io.RawIOBase | io.BufferedIOBase)
         destination.writelines(map(str.encode, chunks) if binary else chunks)
-    elif os.path.exists(destination) and not os.path.isfile(destination):
-        with open(destination, "wb") as device:  # a pipe or a device must not be replaced
-            _pack(chunks, device, compression)
-    else:
-        with replacing(Path(os.path.realpath(destination))) as file:
-            _pack(chunks, file, compression)
-
-
-def _pack(chunks: Iterable[str], file: IO[bytes], compression: str) -> None:
-    with _PACKERS[compression](file) as packer:
-        packer.writelines(map(str.encode, chunks))

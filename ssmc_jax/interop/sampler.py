@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ssmc_jax.errors import InputError
-from ssmc_jax.extras import require
+from ssmc_jax.core.errors import InputError
+from ssmc_jax.core.extras import require
 from ssmc_jax.interop.temperatures import SCHEDULE_TYPES, temperatures
 from ssmc_jax.problems import as_problem
 
@@ -162,9 +162,7 @@ def _extended(given: np.ndarray, reads: int, generator: str, seed: int) -> np.nd
         return given[:reads]
     if generator == "random":
         shape = reads - len(given), given.shape[1]
-        return np.vstack(
-            [given, np.random.default_rng(seed).integers(2, size=shape, dtype=np.int8)]
-        )
+        return np.vstack([given, np.random.default_rng(seed).integers(2, size=shape, dtype="i1")])
     if generator == "tile" and len(given):
         return given[np.arange(reads) % len(given)]
     raise InputError(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 
 SCHEDULE_TYPES = ("linear", "geometric", "custom")
 _SWEEPS = 1000

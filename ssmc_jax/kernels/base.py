@@ -1,21 +1,23 @@
 """What every kernel shares: its state, what a step tells, and the start."""
 
 import enum
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmc_jax.choices import Choices
-from ssmc_jax.guards import Fault, flag
+from ssmc_jax.backends import Positions, layout_of, sites_of
+from ssmc_jax.core.choices import Choices
+from ssmc_jax.core.guards import Fault, flag
+from ssmc_jax.core.pytrees import Numbers, Pytree, Scalar, is_traced, set_fields, static, take
+from ssmc_jax.core.randomness import Key, Stream
 from ssmc_jax.kernels.clock import Clock
-from ssmc_jax.pytrees import Pytree, static, take
-from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
-from ssmc_jax.spaces.base import Space
-from ssmc_jax.spaces.packed import sites_of
+from ssmc_jax.schedules.shapes import warn_if_thermal
+from ssmc_jax.spaces import Sites, Space
 
 
 class Law(enum.IntEnum):
@@ -30,14 +32,14 @@ class Law(enum.IntEnum):
 class Population(Pytree):
     """The state of one run. Every array but the clock's has one entry a walker."""
 
-    positions: Any  # sites as the kernels hold them
+    positions: Positions
     energies: Array
     clock: Clock
     fault: Array
     alive: Array | None = None  # only where the population's size changes
 
     @property
-    def sites(self) -> Any:
+    def sites(self) -> Sites:
         return sites_of(self.positions)
 
     @property
@@ -64,24 +66,22 @@ class Start(Pytree):
     """Where walkers begin: given sites, a distribution over numbered sites, or the default."""
 
     walkers: int = static()
-    distribution: Any = None
-    sites: Any = None  # one a walker
+    distribution: Numbers | None = None
+    sites: Sites = None  # one a walker
     runs: int | None = static(default=None)  # if `sites` has a population for each of so many
     _choices: Choices | None = None
 
     def __post_init__(self) -> None:
         if (weights := self.distribution) is not None:
             with np.errstate(invalid="ignore"):  # a bad start is a fault of the run
-                self._set(_choices=Choices.of(weights, np.array([0, len(weights)])))
+                set_fields(self, _choices=Choices.of(weights, np.array([0, len(weights)])))
 
     def require_runs(self, runs: int) -> int:
-        if self.runs not in (None, runs):
-            raise ValueError(
-                f"start_sites has the walkers of {self.runs} runs: pass runs={self.runs}"
-            )
+        if (held := self.runs) not in (None, runs):
+            raise ValueError(f"start_sites has the walkers of {held} runs: pass runs={held}")
         return runs
 
-    def of_run(self, number: Any) -> "Start":
+    def of_run(self, number: Numbers | None) -> "Start":
         if self.runs is None:
             return self
         if number is None:
@@ -96,40 +96,37 @@ class Start(Pytree):
             return jnp.all(self.distribution == self.distribution[0])
         return jnp.asarray(self.sites is None)
 
-    def draw(self, stream: Stream, space: Space) -> tuple[Any, Array]:
+    def draw(self, stream: Stream, space: Space) -> tuple[Positions, Array]:
         """Positions, and whether they are valid."""
+        layout = layout_of(space)
         if self.sites is not None:
             sites = jax.tree.map(jnp.asarray, self.sites)
-            return space._encode(sites), space._contains(sites)
-        if (sites := self._choices) is None:
-            return space._draw(stream, self.walkers), jnp.asarray(True)
-        indices = sites.draw(stream, jnp.zeros(self.walkers, jnp.int32))
-        valid = (
-            jnp.all(self.distribution >= 0) & (sites.totals[0] > 0) & jnp.isfinite(sites.totals[0])
-        )
-        return space._encode(jax.vmap(space.site_at)(indices)), valid
+            return layout.encode(sites), layout.contains(sites)
+        if (choices := self._choices) is None or self.distribution is None:
+            return layout.draw(stream, self.walkers), jnp.asarray(True)
+        indices, mass = choices.draw(stream, jnp.zeros(self.walkers, jnp.int32)), choices.totals[0]
+        valid = jnp.all(self.distribution >= 0) & (mass > 0) & jnp.isfinite(mass)
+        return layout.encode(jax.vmap(space.site_at)(indices)), valid
 
 
 class Kernel(Pytree):
     """One step of one population, as two pure functions. A key may be a JAX key or a `Stream`."""
 
-    def init(self, key: Any, space: Space, schedule: Schedule, start: Start) -> Population:
+    def init(self, key: Key, space: Space, schedule: Schedule, start: Start) -> Population:
         positions, valid = start.draw(Stream.of(key), space)
-        energies = space._energies(positions)
-        fault = (
-            flag(Fault.BAD_START, ~valid)
-            | flag(Fault.NAN_ENERGY, ~jnp.isfinite(energies) & valid)
-            | flag(Fault.NEGATIVE_RATE, space._negative_rate() | ~(schedule.duration > 0))
-        )
+        energies = (layout := layout_of(space)).energies(positions)
+        backwards = layout.has_negative_rate() | ~jnp.asarray(schedule.duration > 0)
+        fault = flag(Fault.BAD_START, ~valid) | flag(Fault.NEGATIVE_RATE, backwards)
+        fault |= flag(Fault.NAN_ENERGY, ~jnp.isfinite(energies) & valid)
         return Population(positions, energies, Clock.zero(), fault)
 
     def step(
-        self, key: Any, population: Population, space: Space, schedule: Schedule
+        self, key: Key, population: Population, space: Space, schedule: Schedule
     ) -> tuple[Population, StepInfo]:
         raise NotImplementedError
 
     @property
-    def _law(self) -> Law:
+    def _follows(self) -> Law:
         return Law.UNKNOWN
 
     @property
@@ -142,11 +139,23 @@ class Kernel(Pytree):
         return dt * schedule.at(clock.time - dt / 2)[1]
 
 
-def checked_time_step(dt: Any) -> None:
-    if np.ndim(dt) or not (isinstance(dt, jax.core.Tracer) or 0 < dt < np.inf):
+class Traits(NamedTuple):
+    """What the loop around a kernel must know. A user's kernel need say none of it."""
+
+    law: Law
+    in_lockstep: bool
+    exposure: Callable[[Schedule, Clock, Array], Array]
+
+
+def traits_of(kernel: Kernel) -> Traits:
+    return Traits(kernel._follows, kernel._in_lockstep, kernel._exposure)
+
+
+def warn_if_beta_is_ignored(kernel: Kernel, schedule: Schedule) -> None:
+    if kernel._follows in (Law.HEAT, Law.OTHER):
+        warn_if_thermal(schedule, "this kernel")
+
+
+def checked_time_step(dt: Scalar) -> None:
+    if np.ndim(dt) or not (is_traced(dt) or 0 < dt < np.inf):
         raise ValueError(f"dt must be one number above 0; got {dt}")
-
-
-def space_now(space: Space, schedule: Schedule, clock: Clock) -> Space:
-    """The space with the edges in use at this time."""
-    return space if schedule.stages is None else space.at_stage(clock.stage)

@@ -1,20 +1,20 @@
 """Walkers above the population's mean energy die, and those below it duplicate."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from ssmc_jax.choices import exclusive_events
-from ssmc_jax.guards import Fault, flag, require_count
-from ssmc_jax.kernels.base import Population, Start, StepInfo, space_now
-from ssmc_jax.kernels.selection import nth_true
+from ssmc_jax.backends import Layout
+from ssmc_jax.backends.slots import nth_true
+from ssmc_jax.core.choices import exclusive_events
+from ssmc_jax.core.guards import Fault, flag, require_count
+from ssmc_jax.core.pytrees import static
+from ssmc_jax.core.randomness import Key, Stream
+from ssmc_jax.kernels.base import Population, Start
+from ssmc_jax.kernels.events import Deaths, Events, Moves
+from ssmc_jax.kernels.selection import copied, jump
 from ssmc_jax.kernels.step import EulerKernel
-from ssmc_jax.native import computed
-from ssmc_jax.pytrees import static, take
-from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
-from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces import Space
 
 
 class BirthDeath(EulerKernel):
@@ -31,57 +31,50 @@ class BirthDeath(EulerKernel):
         super().__post_init__()
         require_count("capacity", self.capacity)
 
-    def init(self, key: Any, space: Space, schedule: Schedule, start: Start) -> Population:
-        population = super().init(key, space, schedule, start)
+    def init(self, key: Key, space: Space, schedule: Schedule, start: Start) -> Population:
         slots = jnp.arange(self.capacity * start.walkers, dtype=jnp.int32)
-        return _copied(population, slots % start.walkers).replace(alive=slots < start.walkers)
+        population, _ = copied(super().init(key, space, schedule, start), slots % start.walkers)
+        return population.replace(alive=slots < start.walkers)
 
-    def step(
-        self, key: Any, population: Population, space: Space, schedule: Schedule
-    ) -> tuple[Population, StepInfo]:
+    def _law(
+        self, stream: Stream, population: Population, layout: Layout, schedule: Schedule
+    ) -> tuple[Population, Events]:
         if (alive := population.alive) is None:
             raise ValueError("this population has no free slots: start it with the same kernel")
-        stream, space = Stream.of(key), space_now(space, schedule, population.clock)
         a, b = schedule.at(population.time)
-        lowest, excess, pivot = self._pivot(population.energies, alive)
-        moves = jnp.where(alive, a * space._out_rates(population.positions), 0)
-        events = jnp.where(alive, b * jnp.abs(excess - pivot), 0)
-        dt, clock, fault = self._time_step(population.clock, schedule, moves, events)
+        pivot, excess = self._about_the_mean(population.energies, alive)
+        out_rates = jnp.where(alive, layout.out_rates(population.positions), 0)
+        tick = self._tick(population.clock, schedule, a * out_rates + b * jnp.abs(excess))
+        drive, cull = a * tick.dt, b * tick.dt
 
-        struck, moved = computed(exclusive_events(stream, dt * events, dt * moves))
-        died, split = struck & (excess > pivot), struck & (excess < pivot)
-        positions, energies = space._jump(
-            stream.fold(1), population.positions, population.energies, moved
-        )
-        extinct = jnp.all(died == alive)
-        fault |= flag(Fault.NAN_ENERGY, ~jnp.isfinite(energies)) | flag(Fault.EXTINCT, extinct)
-        fault |= flag(Fault.NEGATIVE_RATE, ~(b >= 0))
-        after = Population(positions, energies, clock, population.fault | fault)
-        parents, now_alive, capped = _births(alive & (~died | extinct), split)
+        struck, moved = exclusive_events(stream, cull * jnp.abs(excess), drive * out_rates)
+        died, split = struck & (excess > 0), struck & (excess < 0)
+        jumped = jump(stream.fold(1), population, layout, moved)
+        parents, now_alive, capped = _births(alive, died, split)
+        after, parents = copied(jumped.replace(alive=now_alive), parents)
 
-        growth = (jnp.sum(split) - jnp.sum(died)) / jnp.sum(alive)
-        log_survival = jnp.log1p(growth) - dt * b * (lowest + pivot)
-        info = StepInfo(dt, parents, died, log_survival, capped=capped)
-        return _copied(after, parents).replace(alive=now_alive), info
+        lost, born, size = (jnp.sum(mask, dtype=float) for mask in (died, split, alive))
+        deaths = Deaths(cull, pivot, excess, (lost - born) / size, died, parents, capped)
+        return after, Events(tick, Moves(drive, jumped.energies, out_rates, moved), deaths)
 
-    def _pivot(self, energies: Array, alive: Array) -> tuple[Array, Array, Array]:
-        """The lowest energy and, measured from it so that ties are exact, each one and the mean."""
+    def _about_the_mean(self, energies: Array, alive: Array) -> tuple[Array, Array]:
+        """The nudged mean, and each energy less it. Both go by the lowest, to keep ties exact."""
         lowest = jnp.min(jnp.where(alive, energies, jnp.inf))
-        excess, size = jnp.where(alive, energies - lowest, 0), jnp.sum(alive)
+        above, size = jnp.where(alive, energies - lowest, 0), jnp.sum(alive, dtype=float)
         wanted = len(alive) // self.capacity
-        nudge = jnp.max(excess) * (wanted - size) / (2 * wanted)
-        return lowest, excess, jnp.sum(excess) / size + nudge
+        pivot = jnp.sum(above) / size + jnp.max(above) * (wanted - size) / (2 * wanted)
+        return lowest + pivot, jnp.where(alive, above - pivot, 0)
+
+    def _faults(self, after: Population, events: Events, schedule: Schedule) -> Array:
+        extinct = flag(Fault.EXTINCT, events.deaths.loss == 1)
+        return super()._faults(after, events, schedule) | extinct
 
 
-def _births(kept: Array, split: Array) -> tuple[Array, Array, Array]:
+def _births(alive: Array, died: Array, split: Array) -> tuple[Array, Array, Array]:
     """Each slot's parent, which slots are in use, and whether the free ones ran out."""
+    kept = alive & (~died | jnp.all(died == alive))  # extinction is a fault, but leaves no NaN
     births, free_rank = jnp.sum(split, dtype=jnp.int32), jnp.cumsum(~kept, dtype=jnp.int32) - 1
     born = ~kept & (free_rank < births)
     slots = jnp.arange(len(kept), dtype=jnp.int32)
     parents = jnp.where(born, nth_true(split, jnp.where(born, free_rank, 0)), slots)
     return parents, kept | born, births > free_rank[-1] + 1
-
-
-def _copied(population: Population, slots: Array) -> Population:
-    positions, energies = take(*computed(((population.positions, population.energies), slots)))
-    return population.replace(positions=positions, energies=energies)

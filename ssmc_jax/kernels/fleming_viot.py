@@ -1,20 +1,20 @@
 """The Fleming-Viot jump process in continuous time, one event a step."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmc_jax.choices import exclusive_events
-from ssmc_jax.guards import Fault, flag
-from ssmc_jax.kernels.base import Kernel, Law, Population, Start, StepInfo, space_now
+from ssmc_jax.backends import Layout
+from ssmc_jax.core.choices import exclusive_events
+from ssmc_jax.core.guards import Fault, flag
+from ssmc_jax.core.pytrees import Numbers, is_traced, real_array, select, set_fields, take
+from ssmc_jax.core.randomness import Key, Stream
+from ssmc_jax.kernels.base import Law, Population, Start
+from ssmc_jax.kernels.events import Deaths, Events, LawKernel, Moves
 from ssmc_jax.kernels.selection import respawn
-from ssmc_jax.pytrees import is_traced, real_array, select, take
-from ssmc_jax.randomness import Stream
 from ssmc_jax.schedules import Schedule
-from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces import Space
 
 _PROBES = np.linspace(0, 1, 1025)
 _MARGIN = 1.05  # for a peak between two probes
@@ -22,10 +22,10 @@ _ROUNDING = 1e-5
 
 
 class _Bounded(Population):
-    bounds: Any = None
+    bounds: Numbers | None = None
 
 
-class FlemingViot(Kernel):
+class FlemingViot(LawKernel):
     """A walker moves at rates `a rates[y, x]`, and at rate `b W_x` jumps to one of the others.
 
     There is no Δt, and so no error from one. Energies must be at least 0. Events are proposed at
@@ -33,7 +33,7 @@ class FlemingViot(Kernel):
     default the bounds come from probing the schedule; a rate found above one is a fault.
     """
 
-    bounds: Any = None
+    bounds: Numbers | None = None
 
     def __post_init__(self) -> None:
         if self.bounds is not None:
@@ -41,56 +41,45 @@ class FlemingViot(Kernel):
             valid = is_traced(bounds) or (np.isfinite(bounds) & (bounds >= 0)).all()
             if bounds.shape != (2,) or not valid:
                 raise ValueError(f"bounds must be the largest a and b, both from 0 up: {bounds}")
-            self._set(bounds=bounds)
+            set_fields(self, bounds=bounds)
 
     @property
-    def _law(self) -> Law:
+    def _follows(self) -> Law:
         return Law.HEAT
 
-    def init(self, key: Any, space: Space, schedule: Schedule, start: Start) -> Population:
+    def init(self, key: Key, space: Space, schedule: Schedule, start: Start) -> Population:
         if start.walkers < 2:
             raise ValueError("a Fleming-Viot walker jumps to another: use at least 2 walkers")
         population = super().init(key, space, schedule, start)
         return _Bounded(**vars(population), bounds=self._bounds(schedule))
 
-    def step(
-        self, key: Any, population: Population, space: Space, schedule: Schedule
-    ) -> tuple[Population, StepInfo]:
-        if not isinstance(population, _Bounded):
+    def _law(
+        self, stream: Stream, population: Population, layout: Layout, schedule: Schedule
+    ) -> tuple[Population, Events]:
+        if (bounds := getattr(population, "bounds", None)) is None:
             raise ValueError("this population has no bounds: start it with the same kernel")
-        stream, space = Stream.of(key), space_now(space, schedule, population.clock)
-        bounds, energies = population.bounds, population.energies
-        out_rates = space._out_rates(population.positions)
+        out_rates, energies = layout.out_rates(population.positions), population.energies
         proposals = bounds[0] * out_rates + bounds[1] * energies
-        # Each walker has its own clock: in a running sum of rates, a slow one would be lost.
-        draws, from_above = stream.uniform_from_both_ends(energies.shape)
-        waits = -jnp.where(draws < 0.5, jnp.log1p(-draws), jnp.log(from_above)) / jnp.abs(proposals)
-        slot, room = jnp.argmin(waits), population.clock.room(schedule)
-        dt = jnp.minimum(waits[slot], room)
-        clock, fault = population.clock.advance(schedule, dt)
+        slot, wait = _first_to_ring(stream, proposals)
+        room = population.clock.room(schedule)
+        tick = population.clock.advance(schedule, jnp.minimum(wait, room))
 
-        a, b = schedule.at(clock.time)
-        chosen = (jnp.arange(len(energies)) == slot) & (dt < room)
+        a, b = schedule.at(tick.clock.time)
         shares = (rates[slot] / proposals[slot] for rates in (b * energies, a * out_rates))
+        chosen = (jnp.arange(len(energies), dtype=slot.dtype) == slot) & (wait < room)
         died, moved = (chosen & event for event in exclusive_events(stream.fold(3), *shares))
-        walker = take((population.positions, energies, moved), slot[None])
-        positions, energies = select(
-            moved,
-            _spread(space._jump(stream.fold(1), *walker), moved),
-            (population.positions, energies),
-        )
-
-        fault |= flag(Fault.NEGATIVE_RATE, ~(out_rates >= 0) | ~(a >= 0) | ~(b >= 0))
-        fault |= flag(Fault.RATE_ABOVE_BOUND, jnp.stack([a, b]) > bounds * (1 + _ROUNDING))
-        fault |= flag(Fault.NEGATIVE_ENERGY, (energies < 0) | (population.energies < 0))
-        fault |= flag(Fault.NAN_ENERGY, ~jnp.isfinite(energies)) | population.fault
-        clock = clock.replace(done=clock.done | (fault != 0))
-        jumped = population.replace(
-            positions=positions, energies=energies, clock=clock, fault=fault
-        )
+        jumped = _jump_one(stream.fold(1), population, layout, slot, moved)
         after, parents = respawn(stream.fold(2), jumped, died)
+
         # A factor 1 - 1/N for each death estimates the mass of ψ without bias.
-        return after, StepInfo(dt, parents, died, jnp.log1p(-jnp.mean(died, dtype=float)))
+        deaths = Deaths(b * tick.dt, 0 * b, energies, jnp.mean(died, dtype=float), died, parents)
+        return after, Events(tick, Moves(a * tick.dt, jumped.energies, out_rates, moved), deaths)
+
+    def _faults(self, after: Population, events: Events, schedule: Schedule) -> Array:
+        assert isinstance(after, _Bounded) and after.bounds is not None
+        above = jnp.stack(schedule.at(events.tick.clock.time)) > after.bounds * (1 + _ROUNDING)
+        negative = (events.moves.energies < 0) | (events.deaths.excess < 0)
+        return flag(Fault.RATE_ABOVE_BOUND, above) | flag(Fault.NEGATIVE_ENERGY, negative)
 
     def _bounds(self, schedule: Schedule) -> Array:
         if self.bounds is not None:
@@ -99,6 +88,20 @@ class FlemingViot(Kernel):
         return jnp.max(values, axis=1) * (1 if schedule.steady else _MARGIN)
 
 
-def _spread(walker: Any, slots: Array) -> Any:
-    """A population of one, repeated in every slot."""
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, slots.shape + leaf.shape[1:]), walker)
+def _first_to_ring(stream: Stream, rates: Array) -> tuple[Array, Array]:
+    """Each walker has a clock of its own: in a running sum of rates, a slow one would be lost."""
+    draws, from_above = stream.uniform_from_both_ends(rates.shape)
+    logs = jnp.where(draws < 0.5, jnp.log1p(-draws), jnp.log(from_above))
+    waits = -logs.astype(rates.dtype) / jnp.abs(rates)
+    return jnp.argmin(waits), jnp.min(waits)
+
+
+def _jump_one(
+    stream: Stream, population: Population, layout: Layout, slot: Array, moved: Array
+) -> Population:
+    """Only the walker in the slot can move, so only its move is worked out."""
+    before = population.positions, population.energies
+    one = layout.jump(stream, *take((*before, moved), slot[None]))
+    spread = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, moved.shape + leaf.shape[1:]), one)
+    positions, energies = select(moved, spread, before)
+    return population.replace(positions=positions, energies=energies)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 
 
 def as_bits(assignment: ArrayLike, variables: int) -> np.ndarray:

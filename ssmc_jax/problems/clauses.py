@@ -32,6 +32,10 @@ class MaxSatProblem:
     sense: ClassVar[Literal["min", "max"]] = "min"
     labels: ClassVar[tuple[Any, ...] | None] = None
 
+    @property
+    def exact_weights(self) -> Weights:
+        return self._weights
+
     @cached_property
     def float_weights(self) -> np.ndarray:
         """Each clause's weight, rounded for the search; 0 for a hard clause."""

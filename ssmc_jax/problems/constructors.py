@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 from ssmc_jax.problems import limits
 from ssmc_jax.problems.clauses import MaxSatProblem, from_clauses
 from ssmc_jax.problems.labels import sorted_labels
@@ -48,9 +48,8 @@ def as_problem(thing: Any) -> Problem:
         spins, linear, quadratic, offset = model_of(thing)
         if spins:
             return ising(linear, quadratic, offset)
-        return qubo(
-            {**{(label, label): bias for label, bias in linear.items()}, **quadratic}, offset
-        )
+        diagonal = {(label, label): bias for label, bias in linear.items()}
+        return qubo(diagonal | quadratic, offset)
     if _has(thing, "nodes", "edges"):
         return maxcut(thing)
     if isinstance(thing, Mapping) or _has(thing, "shape"):
@@ -97,13 +96,9 @@ def maxsat(
         raise InputError(f"there are {len(soft_rows)} soft clauses but {len(exact)} weights")
     if (negative := np.flatnonzero(exact.signs() < 0)).size:
         raise InputError(f"weights[{negative[0]}] is negative: a clause's weight is 0 or more")
-    return from_clauses(
-        variables,
-        literals,
-        np.fromiter(map(len, rows), np.int64),
-        np.arange(len(rows)) >= len(soft_rows),
-        concatenate([exact, from_integers(np.zeros(len(hard_rows), int))]),
-    )
+    lengths, is_hard = np.fromiter(map(len, rows), np.int64), np.arange(len(rows)) >= len(exact)
+    exact = concatenate([exact, from_integers(np.zeros(len(hard_rows), int))])
+    return from_clauses(variables, literals, lengths, is_hard, exact)
 
 
 def qubo(matrix_or_dict: Any, offset: Any = 0) -> QuadraticProblem:
@@ -202,11 +197,8 @@ def _energy(kind: Kind, entries: _Entries, offset: Any) -> QuadraticProblem:
 
 
 def _with_constant_factor(terms: Pairs, variables: int, places: np.ndarray, more: Weights) -> Pairs:
-    return Pairs(
-        np.concatenate([terms.first, places]),
-        np.concatenate([terms.second, np.full(len(places), variables)]),
-        concatenate([terms.weights, more]),
-    )
+    second = np.concatenate([terms.second, np.full(len(places), variables)])
+    return Pairs(np.concatenate([terms.first, places]), second, concatenate([terms.weights, more]))
 
 
 def _dict_entries(pairs: Mapping[Any, Any], nodes: Iterable[Any] = ()) -> _Entries:

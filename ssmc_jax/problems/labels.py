@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 
 
 def sorted_labels(labels: Iterable[Hashable]) -> tuple[Any, ...]:

@@ -1,6 +1,6 @@
 """How large a problem may be. Anything larger is refused before it is allocated."""
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 
 VARIABLES = 100_000_000
 TERMS = 500_000_000  # clauses, edges or matrix entries

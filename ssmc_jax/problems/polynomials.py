@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 
 
 class Model(NamedTuple):

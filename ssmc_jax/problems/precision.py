@@ -35,19 +35,14 @@ def precision_of(terms: Terms) -> Precision:
         groups, largest = [couplings], sizes[:pairs].max()
         if pairs < len(sizes):
             sums = sum(np.bincount(ends, couplings, terms.variables) for ends in terms.ends)
-            groups += [
-                fields,
-                fields - sums,
-                fields + sums,
-            ]  # the linear terms of spins, and of bits
+            groups += [fields, fields - sums, fields + sums]  # as spins, and as bits
             largest = max(largest, min(np.abs(linear).max() for linear in groups[1:]))
         scattered = np.sqrt(terms.variables * np.square(couplings / largest).sum()) * largest
         coherent = abs(couplings.sum()) > _COHERENT * scattered
         magnitude = min(magnitude, scattered + abs(couplings.sum()) + np.abs(fields).sum())
-    shown = min(_finest_difference(group, False, largest) for group in groups)
-    finest = (
-        min(_finest_difference(group, True, largest) for group in groups) if coherent else shown
-    )
+    shown = finest = min(_finest_difference(group, False, largest) for group in groups)
+    if coherent:
+        finest = min(_finest_difference(group, True, largest) for group in groups)
     hides, rounding = bool(largest > _ONE_SCALE * finest), _SINGLE * magnitude
     rounds_away = bool(largest > _ONE_SCALE * shown and rounding > shown)
     return Precision(hides, rounds_away, hides and bool(_MARGIN * rounding > finest))

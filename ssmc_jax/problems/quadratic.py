@@ -8,24 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssmc_jax.problems.assignments import as_bits, labelled, read_only
-from ssmc_jax.problems.terms import Terms
+from ssmc_jax.problems.terms import IsingForm, Terms
 from ssmc_jax.problems.weights import Weights, concatenate
 
 Kind = Literal["maxcut", "qubo", "ising"]
 Sense = Literal["min", "max"]
-
-
-class IsingForm(NamedTuple):
-    """The energy `offset + sum(couplings * s[first] * s[second]) + fields @ s`, with `s = 2x - 1`.
-
-    Endpoints count from 0, `first < second`, each pair occurs once and no coupling is zero.
-    """
-
-    first: np.ndarray
-    second: np.ndarray
-    couplings: np.ndarray
-    fields: np.ndarray
-    offset: float
 
 
 class Pairs(NamedTuple):
@@ -47,6 +34,10 @@ class QuadraticProblem:
     _pairs: Pairs
     _numbered_from: int
     read_seconds: float = 0.0  # how long `read` took
+
+    @property
+    def pairs(self) -> Pairs:
+        return self._pairs
 
     def objective(self, assignment: ArrayLike) -> float:
         """The exact cut weight or energy: an int if all weights are whole."""
@@ -81,7 +72,7 @@ class QuadraticProblem:
     @cached_property
     def terms(self) -> Terms:
         """The same energy, as the search reads it."""
-        return Terms.of_spins(*self.ising())
+        return Terms.of_spins(self.ising())
 
     @property
     def adds_exactly(self) -> bool:

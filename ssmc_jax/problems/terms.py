@@ -9,6 +9,19 @@ import numpy as np
 _LEAST_DENSE_DEGREE = 64
 
 
+class IsingForm(NamedTuple):
+    """The energy `offset + sum(couplings * s[first] * s[second]) + fields @ s`, with `s = 2x - 1`.
+
+    Endpoints count from 0, `first < second`, each pair occurs once and no coupling is zero.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    couplings: np.ndarray
+    fields: np.ndarray
+    offset: float
+
+
 class Incidence(NamedTuple):
     """The literals again, by variable: variable i has those from `starts[i]` to `starts[i + 1]`."""
 
@@ -36,21 +49,15 @@ class Terms:
     impossible: int = 0  # hard clauses that are empty
 
     @staticmethod
-    def of_spins(
-        first: np.ndarray,
-        second: np.ndarray,
-        couplings: np.ndarray,
-        fields: np.ndarray,
-        constant: float,
-    ) -> "Terms":
+    def of_spins(form: IsingForm) -> "Terms":
         """The pairs come first, and then the fields that are not 0."""
-        fielded, ends = np.flatnonzero(fields), 2 * len(first)
+        fielded, ends = np.flatnonzero(form.fields), 2 * len(form.first)
         literals = np.empty(ends + len(fielded), np.int32)
-        literals[:ends:2], literals[1:ends:2], literals[ends:] = first, second, fielded
+        literals[:ends:2], literals[1:ends:2], literals[ends:] = form.first, form.second, fielded
         starts = np.concatenate([np.arange(0, ends, 2), np.arange(ends, len(literals) + 1)])
-        weights = np.concatenate([couplings, fields[fielded]])
+        weights = np.concatenate([form.couplings, form.fields[fielded]])
         hard = np.zeros(len(weights), bool)
-        return Terms(len(fields), starts, 2 * literals, weights, hard, True, constant)
+        return Terms(len(form.fields), starts, 2 * literals, weights, hard, True, form.offset)
 
     @staticmethod
     def of_clauses(
@@ -72,6 +79,8 @@ class Terms:
         other = replace(self, weights=weights, constant=constant)
         kept = ("lengths", "owners", "incidence", "pairs", "ends")
         vars(other).update({name: vars(self)[name] for name in kept if name in vars(self)})
+        if (shared := vars(self).get("shared", self)) is not self:
+            vars(other)["shared"] = shared.with_weights(weights[self.lengths > 1])
         return other
 
     def penalised(self, penalty: float) -> "Terms":
@@ -93,6 +102,21 @@ class Terms:
         places = stable_order(self.owners, self.variables)
         terms = np.arange(len(self.weights), dtype=np.int32).repeat(self.lengths).take(places)
         return Incidence(offsets(np.bincount(self.owners, minlength=self.variables)), places, terms)
+
+    @cached_property
+    def shared(self) -> "Terms":
+        """The terms of two literals or more."""
+        if (kept := self.lengths > 1).all():
+            return self
+        arrays = offsets(self.lengths[kept]), self.literals[kept.repeat(self.lengths)]
+        return Terms(self.variables, *arrays, self.weights[kept], self.hard[kept], self.spins)
+
+    def as_rows(self, width: int) -> np.ndarray:
+        """Each term's literals in a row, where a shorter term repeats its last."""
+        if len(self.literals) == width * len(self.weights):
+            return self.literals.reshape(-1, width)
+        places = np.minimum(np.arange(width), self.lengths[:, None] - 1)
+        return self.literals.take(self.starts[:-1, None] + places)
 
     @cached_property
     def pairs(self) -> int | None:
@@ -130,10 +154,8 @@ class Terms:
         """For each variable, the sum of a value of each of its terms."""
         if not (pairs := self.pairs):
             return np.bincount(self.owners, values.repeat(self.lengths), self.variables)
-        parts = (
-            *((ends, values[:pairs]) for ends in self.ends),
-            (self.owners[2 * pairs :], values[pairs:]),
-        )
+        alone = self.owners[2 * pairs :], values[pairs:]
+        parts = *((ends, values[:pairs]) for ends in self.ends), alone
         return np.sum([np.bincount(*part, self.variables) for part in parts], axis=0)
 
 
@@ -144,14 +166,19 @@ def offsets(lengths: np.ndarray) -> np.ndarray:
     return starts
 
 
+def padded(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
+    table = np.full((size, *values.shape[1:]), fill, values.dtype)
+    table[: len(values)] = values
+    return table
+
+
 def stretches(starts: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All places from `starts[i]` to `starts[i + 1]` for each chosen i, and how many each has."""
     firsts = starts.take(chosen)
     lengths = starts.take(chosen + 1) - firsts
     ends = lengths.cumsum()
-    return np.arange(ends[-1] if len(ends) else 0) + (firsts - ends + lengths).repeat(
-        lengths
-    ), lengths
+    shifts = (firsts - ends + lengths).repeat(lengths)
+    return np.arange(len(shifts)) + shifts, lengths
 
 
 def stable_order(keys: np.ndarray, bound: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 from ssmc_jax.problems import limits
 from ssmc_jax.problems.objectives import ExactDecimal
 

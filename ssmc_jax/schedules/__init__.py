@@ -18,17 +18,5 @@ from ssmc_jax.schedules.shapes import (
 )
 from ssmc_jax.schedules.storage import load, save
 
-__all__ = [
-    "Family",
-    "Schedule",
-    "constant",
-    "family",
-    "from_function",
-    "geometric",
-    "linear",
-    "load",
-    "piecewise_linear",
-    "save",
-    "staged",
-    "thermal",
-]
+__all__ = ["Family", "Schedule", "family", "from_function", "load", "save"]
+__all__ += ["constant", "geometric", "linear", "piecewise_linear", "staged", "thermal"]

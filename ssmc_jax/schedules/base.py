@@ -1,13 +1,13 @@
 """What a kernel asks of a schedule."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmc_jax.pytrees import Pytree
+from ssmc_jax.core.pytrees import Numbers, Pytree, Scalar
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
@@ -18,29 +18,18 @@ class Schedule(Pytree):
     A subclass gives `at`. Its fields are traced, so new values compile nothing.
     """
 
-    duration: Any
-    # Whether `at` may be traced in doubles while x64 is off. A user's code may not: JAX mistypes
-    # a NumPy constant that it meets in both precisions.
+    duration: Numbers
     _any_precision: ClassVar[bool] = False
 
-    def at(self, time: Any) -> tuple[Array, Array]:
+    def at(self, time: Scalar) -> tuple[Array, Array]:
         """`a` and `b` at one time."""
         raise NotImplementedError
 
-    def beta(self, time: Any) -> Array:
+    def beta(self, time: Scalar) -> Array:
         """The sweep's inverse temperature. The default, the integral of `b`, keeps Gibbs's law."""
-        return self._exposure(time)
+        return exposure(self, time)
 
-    def _exposure(self, time: Any) -> Array:
-        """The integral of `b` up to this time, piece by piece."""
-        corners = np.concatenate([[0], [] if self.steady else self.corners, [1]])
-        ends = jnp.minimum(jnp.asarray(corners, float) * self.duration, time).at[-1].set(time)
-        lengths = jnp.diff(ends)[:, None]
-        times = ends[:-1, None] + lengths * jnp.asarray((_NODES[None] + 1) / 2, float)
-        rates = jax.vmap(jax.vmap(lambda time: self.at(time)[1]))(times)
-        return jnp.sum(rates * lengths * jnp.asarray(_WEIGHTS[None] / 2, float))
-
-    def death_strength(self, start: Any, end: Any) -> Array:
+    def death_strength(self, start: Scalar, end: Scalar) -> Array:
         """`b Δt` of a sweep between two times."""
         return self.beta(end) - self.beta(start)
 
@@ -58,3 +47,24 @@ class Schedule(Pytree):
     def steady(self) -> bool:
         """Whether `a` and `b` never change."""
         return False
+
+
+def require_schedule(schedule: object) -> None:
+    if not isinstance(schedule, Schedule):
+        raise TypeError(f"schedule must come from ssmc.schedules; got {type(schedule).__name__}")
+
+
+def exposure(schedule: Schedule, time: Scalar) -> Array:
+    """The integral of `b` up to this time, piece by piece."""
+    corners = np.concatenate([[0], [] if schedule.steady else schedule.corners, [1]])
+    ends = jnp.minimum(jnp.asarray(corners, float) * schedule.duration, time).at[-1].set(time)
+    lengths = jnp.diff(ends)[:, None]
+    times = ends[:-1, None] + lengths * jnp.asarray((_NODES[None] + 1) / 2, float)
+    rates = jax.vmap(jax.vmap(lambda time: schedule.at(time)[1]))(times)
+    return jnp.sum(rates * lengths * jnp.asarray(_WEIGHTS[None] / 2, float))
+
+
+def takes_doubles(schedule: Schedule) -> bool:
+    """Whether it may be traced in doubles while x64 is off. A user's code may not: JAX mistypes a
+    NumPy constant that it meets in both precisions."""
+    return schedule._any_precision

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssmc_jax.guards import require_count
-from ssmc_jax.pytrees import Pytree, static
+from ssmc_jax.core.guards import require_count
+from ssmc_jax.core.pytrees import Pytree, static
 from ssmc_jax.schedules.base import Schedule
 from ssmc_jax.schedules.shapes import PiecewiseLinear, Thermal
 
@@ -64,9 +64,8 @@ class _Curve(Pytree):
         if self.fixed_ends:
             start = start[:: self.direction]
             inner = start[0] + (start[-1] - start[0]) * (values[:-1] / values[-1])
-            values = start.at[1:-1].set(
-                inner + lax.stop_gradient(jnp.minimum(start[-1] - inner, 0))
-            )
+            inner += lax.stop_gradient(jnp.minimum(start[-1] - inner, 0))
+            values = start.at[1:-1].set(inner)
         elif self.below_one:
             values = values[:-1] / values[-1]
         return values[:: self.direction]
@@ -115,9 +114,8 @@ class _Shares(Family):
 
     def __call__(self, parameters: Any) -> Schedule:
         share = self.share(parameters["share"])
-        return PiecewiseLinear(
-            self.duration, *_not_negative(self.totals * jnp.stack([1 - share, share]))
-        )
+        rates = (_not_negative(self.totals * part) for part in (1 - share, share))
+        return PiecewiseLinear(self.duration, *rates)
 
 
 class _Temperatures(Family):
@@ -165,11 +163,8 @@ def family(
     cull = _Curve.through(b, 1, monotone, fixed_ends)
     if fixed_cost == "moves":
         return _Rates({"b": cull.initial()}, start.duration, drive, cull, False)
-    if (
-        monotone
-        and fixed_cost
-        and any((np.diff(c.start) * c.direction < 0).any() for c in (drive, cull))
-    ):
+    turns = any((np.diff(curve.start) * curve.direction < 0).any() for curve in (drive, cull))
+    if monotone and fixed_cost and turns:
         raise ValueError("a monotone family with a fixed total needs a monotone start")
     initial = {"a": drive.initial(), "b": cull.initial()}
     return _Rates(initial, start.duration, drive, cull, fixed_cost == "total")

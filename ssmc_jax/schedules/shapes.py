@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmc_jax.errors import warn
-from ssmc_jax.guards import require_count
-from ssmc_jax.pytrees import is_traced, real_array, static
+from ssmc_jax.core.errors import warn
+from ssmc_jax.core.guards import require_count
+from ssmc_jax.core.pytrees import Numbers, Scalar, is_traced, real_array, static
 from ssmc_jax.schedules.base import Schedule
 
 
@@ -18,7 +18,7 @@ def _segment(knots: Any, progress: Any) -> tuple[Array, Array, Array]:
     knots = jnp.asarray(knots)
     position = progress * (len(knots) - 1)
     index = jnp.clip(jnp.floor(position), 0, len(knots) - 2).astype(jnp.int32)
-    return knots[index], knots[index + 1], position - index
+    return knots[index], knots[index + 1], position - index.astype(float)
 
 
 def _interpolate(knots: Any, progress: Any) -> Array:
@@ -36,8 +36,8 @@ class _BuiltIn(Schedule):
 
 
 class _Knotted(_BuiltIn):
-    a: Any
-    b: Any
+    a: Numbers
+    b: Numbers
 
     @property
     def corners(self) -> np.ndarray:
@@ -45,25 +45,25 @@ class _Knotted(_BuiltIn):
 
 
 class PiecewiseLinear(_Knotted):
-    def at(self, time: Any) -> tuple[Array, Array]:
+    def at(self, time: Scalar) -> tuple[Array, Array]:
         progress = time / self.duration
         return _interpolate(self.a, progress), _interpolate(self.b, progress)
 
-    def beta(self, time: Any) -> Array:
+    def beta(self, time: Scalar) -> Array:
         b = jnp.asarray(self.b)
         pieces = len(b) - 1
-        covered = jnp.clip(time / self.duration * pieces - jnp.arange(pieces), 0, 1)
+        covered = jnp.clip(time / self.duration * pieces - jnp.arange(pieces, dtype=float), 0, 1)
         return jnp.sum(covered * (b[:-1] + covered * jnp.diff(b) / 2)) * self.duration / pieces
 
 
 class Constant(_BuiltIn):
-    a: Any
-    b: Any
+    a: Numbers
+    b: Numbers
 
-    def at(self, time: Any) -> tuple[Array, Array]:
+    def at(self, time: Scalar) -> tuple[Array, Array]:
         return jnp.asarray(self.a), jnp.asarray(self.b)
 
-    def beta(self, time: Any) -> Array:
+    def beta(self, time: Scalar) -> Array:
         return jnp.asarray(self.b) * time
 
     @property
@@ -80,27 +80,27 @@ class Staged(Constant):
 
 
 class Geometric(_Knotted):
-    def at(self, time: Any) -> tuple[Array, Array]:
+    def at(self, time: Scalar) -> tuple[Array, Array]:
         progress = time / self.duration
         a, b = (jnp.exp(_interpolate(jnp.log(knots), progress)) for knots in (self.a, self.b))
         return a, b
 
 
 class Thermal(_BuiltIn):
-    betas: Any
-    selection: Any
+    betas: Numbers
+    selection: Numbers
 
-    def at(self, time: Any) -> tuple[Array, Array]:
+    def at(self, time: Scalar) -> tuple[Array, Array]:
         progress = time / self.duration
         left, right, _ = _segment(self.betas, progress)
         slope = (right - left) * (len(self.betas) - 1) / self.duration
         return jnp.ones_like(slope), slope * _interpolate(self.selection, progress)
 
-    def beta(self, time: Any) -> Array:
+    def beta(self, time: Scalar) -> Array:
         left, right, share = _segment(self.betas, time / self.duration)
         return left + (right - left) * share  # this form is exact on a flat piece
 
-    def death_strength(self, start: Any, end: Any) -> Array:
+    def death_strength(self, start: Scalar, end: Scalar) -> Array:
         selection = _interpolate(self.selection, start / self.duration)
         return selection * (self.beta(end) - self.beta(start))
 
@@ -113,7 +113,7 @@ class FromFunction(Schedule):
     parameters: Any
     function: Callable[..., Any] = static()
 
-    def at(self, time: Any) -> tuple[Array, Array]:
+    def at(self, time: Scalar) -> tuple[Array, Array]:
         extra = () if self.parameters is None else (self.parameters,)
         a, b = self.function(time, *extra)
         return jnp.asarray(a, float), jnp.asarray(b, float)
@@ -152,26 +152,26 @@ def _knots(name: str, values: Any, *, positive: bool = False) -> Any:
     return values.repeat(2) if values.size == 1 else values
 
 
-def _duration(duration: Any) -> Any:
+def _duration(duration: Scalar) -> Any:
     return _number("duration", duration, positive=True)
 
 
-def linear(duration: Any) -> Schedule:
+def linear(duration: Scalar) -> Schedule:
     """`a = 1 - t/T` and `b = t/T`."""
     return piecewise_linear([1, 0], [0, 1], duration)
 
 
-def constant(a: Any, b: Any, duration: Any) -> Schedule:
+def constant(a: Any, b: Any, duration: Scalar) -> Schedule:
     """`H = a L + b W` throughout."""
     return Constant(_duration(duration), _number("a", a), _number("b", b))
 
 
-def piecewise_linear(a: Any, b: Any, duration: Any) -> Schedule:
+def piecewise_linear(a: Any, b: Any, duration: Scalar) -> Schedule:
     """Straight lines through values of `a` and of `b` at evenly spaced times from 0 to T."""
     return PiecewiseLinear(_duration(duration), _knots("a", a), _knots("b", b))
 
 
-def geometric(a: Any, b: Any, duration: Any) -> Schedule:
+def geometric(a: Any, b: Any, duration: Scalar) -> Schedule:
     """Like `piecewise_linear` in the logarithms: `a=(1, 0.01)` decays exponentially."""
     knots = _knots("a", a, positive=True), _knots("b", b, positive=True)
     return Geometric(_duration(duration), *knots)
@@ -183,7 +183,7 @@ def staged(stages: int, *, a: Any = 1.0, b: Any = 1.0) -> Schedule:
     return Staged(_duration(stages), _number("a", a), _number("b", b), stages)
 
 
-def thermal(betas: Any, duration: Any, *, selection: Any = 1.0) -> Schedule:
+def thermal(betas: Any, duration: Scalar, *, selection: Any = 1.0) -> Schedule:
     """For the sweep: β through values at evenly spaced times, and `b Δt = selection × Δβ`.
 
     `selection=1` keeps Gibbs's law and 0 is independent annealing. It may be a list too.
@@ -194,6 +194,8 @@ def thermal(betas: Any, duration: Any, *, selection: Any = 1.0) -> Schedule:
     return Thermal(_duration(duration), betas, selection)
 
 
-def from_function(function: Callable[..., Any], duration: Any, parameters: Any = None) -> Schedule:
+def from_function(
+    function: Callable[..., Any], duration: Scalar, parameters: Any = None
+) -> Schedule:
     """`a, b = function(t)`, or `function(t, parameters)` with any pytree of traced parameters."""
     return FromFunction(_duration(duration), parameters, function)

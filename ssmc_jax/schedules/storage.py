@@ -3,13 +3,12 @@
 import json
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ssmc_jax.errors import InputError
-from ssmc_jax.files import replacing
+from ssmc_jax.core.errors import InputError
+from ssmc_jax.core.files import replacing
 from ssmc_jax.schedules import shapes
 from ssmc_jax.schedules.base import Schedule
 
@@ -45,10 +44,7 @@ def save(schedule: Schedule, path: str | os.PathLike[str]) -> None:
     _schedule_of(document)  # never write what `load` would refuse
     lines = (f'  "{name}": {json.dumps(value)}' for name, value in document.items())
     text = "{\n" + ",\n".join(lines) + "\n}\n"
-    if os.path.exists(path) and not os.path.isfile(path):
-        Path(path).write_text(text)  # a pipe or a device must not be replaced
-        return
-    with replacing(Path(os.path.realpath(path))) as file:
+    with replacing(path) as file:
         file.write(text.encode())
 
 

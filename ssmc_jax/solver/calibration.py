@@ -11,7 +11,7 @@ import numpy as np
 from ssmc_jax.problems import Problem
 from ssmc_jax.problems.precision import precision_of
 from ssmc_jax.problems.terms import Terms
-from ssmc_jax.solver.descent import Descent, Minimum
+from ssmc_jax.solver.answers.descent import Descent, Minimum
 
 _FINE_WEIGHTS = 4.5  # the fine scale is at most this many light clauses
 _DROWNED = 0.6  # in a glass, the median cost at a minimum is over 0.8 of the typical flip
@@ -32,18 +32,16 @@ class Calibration:
         at_random = scales_at_random(terms)
         self.unit = at_random.typical  # in which a schedule given to the solver is read
         self.penalties = hard_penalties(terms) if terms.hard.any() else []
-        stiff = (
-            scales_at_random(terms.penalised(self.penalties[0])) if self.penalties else at_random
-        )
+        stiff = at_random
+        if self.penalties:
+            stiff = scales_at_random(terms.penalised(self.penalties[0]))
         self.precision = precision_of(terms)
         walled = self.precision.hides_an_objective
         self._guess = Scales(max(self.unit, stiff.typical), at_random.fine, walled)
         self.scales = self._guess
 
     def observe(self, minimum: Minimum) -> None:
-        costs = (
-            minimum.costs + minimum.breaks * self.penalties[0] if self.penalties else minimum.costs
-        )
+        costs = minimum.costs + minimum.breaks * (self.penalties[0] if self.penalties else 0)
         typical, fine, walled = self._guess
         if not len(costs := np.sort(costs[costs > 1e-12 * typical])):
             return
@@ -57,9 +55,8 @@ class Calibration:
 def calibrated(problem: Problem) -> Calibration:
     """After one descent from a random point, for callers that run no search."""
     calibration = Calibration(problem.terms)
-    calibration.observe(
-        Descent(problem)(np.random.default_rng(0).integers(2, size=problem.variables))
-    )
+    bits = np.random.default_rng(0).integers(2, size=problem.variables)
+    calibration.observe(Descent(problem)(bits))
     return calibration
 
 

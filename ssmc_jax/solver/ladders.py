@@ -79,15 +79,15 @@ class Pulses:
             sweeps = np.tile(_PULSE_SWEEPS, count)
             if left < (count + 1) * length:
                 sweeps[-1] += left - count * length
-            betas = np.tile([self._beta, _COLD * self._beta], count)
-            yield Rungs(
-                betas, np.tile([0, _DECISIVE * self._selection * self._beta], count), sweeps
-            )
+            betas = self._beta * np.tile([1, _COLD], count)
+            culls = self._beta * np.tile([0, _DECISIVE * self._selection], count)
+            yield Rungs(betas, culls, sweeps)
             allowance.spent += int(sweeps.sum())
 
-    def observe(self, lows: np.ndarray, rounding: float) -> None:
+    def observe(self, lows: np.ndarray) -> None:
         """`lows` has the lowest energy after each step of the last call."""
         quenched = np.concatenate([self._lowest, lows[1::2]])
+        rounding = 8 * np.finfo(lows.dtype).eps
         setbacks = np.count_nonzero(np.diff(quenched) > rounding * np.abs(quenched[1:]))
         spent, left = self._allowance.spent, max(self._allowance.left, 1)
         first, last = _SETBACKS

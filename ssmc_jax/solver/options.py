@@ -2,35 +2,35 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING
 
-from ssmc_jax.errors import InputError, warn
-from ssmc_jax.solver.shapes import Shape, require_valid, shape_of, with_selection
+from ssmc_jax.core.errors import InputError, warn
+from ssmc_jax.solver.moves import METHODS
+from ssmc_jax.solver.shapes import require_schedule
+
+if TYPE_CHECKING:
+    from ssmc_jax.schedules import Schedule
 
 _DEFAULT_SECONDS = 8.0  # with importing and compiling, about ten
-_CHOICES = {
-    "method": ("sweep", "step", "birth-death"),
-    "form": ("auto", "sequential", "colour"),
-}
+_CHOICES = {"method": METHODS, "form": ("auto", "sequential", "colour")}
 
 
 @dataclass(frozen=True)
 class Options:
     seed: int = 0
     time_limit: float | None = None
-    target: Any = None
+    target: float | Decimal | None = None
     steps: int | None = None
     method: str = "sweep"
     walkers: int | None = None
     runs: int | None = None
     selection: float | None = None
-    schedule: Any = None
+    schedule: "Schedule | None" = None
     form: str = "auto"
     threads: int | None = None
-    shape: Shape | None = field(default=None, init=False)  # of the schedule, with the selection
 
     def __post_init__(self) -> None:
         self._require("seed", _is_whole(self.seed), "a whole number")
@@ -48,11 +48,7 @@ class Options:
             self._require("target", _is_number(self.target), "a number")
         if self.form != "auto" and self.method != "sweep":
             warn(f"form is for the sweep: {self.method} ignores it")
-        if self.schedule is not None:
-            sweeping = self.method == "sweep"
-            shape = with_selection(shape_of(self.schedule, sweeping), self.selection, sweeping)
-            require_valid(shape, sweeping)
-            object.__setattr__(self, "shape", shape)
+        require_schedule(self.schedule, self.selection, sweeping=self.method == "sweep")
 
     @property
     def seconds(self) -> float:
@@ -66,14 +62,14 @@ class Options:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         return int(self.threads or cores or 1)
 
-    def _require(self, name: str, holds: Any, wanted: str) -> None:
+    def _require(self, name: str, holds: object, wanted: str) -> None:
         if not holds:
             raise InputError(f"{name} must be {wanted}; got {getattr(self, name)!r}")
 
 
-def _is_whole(value: Any) -> bool:
+def _is_whole(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real | Decimal) and value == value

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssmc_jax.forks import require_unforked
+from ssmc_jax.core.forks import require_unforked
 from ssmc_jax.problems import Problem
-from ssmc_jax.solver.annealer import Anneal
-from ssmc_jax.solver.descent import Descent
-from ssmc_jax.solver.lengths import length_of
+from ssmc_jax.solver.anneals import Anneal
+from ssmc_jax.solver.answers.descent import Descent
+from ssmc_jax.solver.engine.workers import Workers
+from ssmc_jax.solver.moves.sweep import Sweeping
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.stopwatch import Stopwatch
-from ssmc_jax.solver.workers import ready_annealer
 
 _PILOT = -1  # its number, which no read has
 
@@ -48,8 +48,9 @@ def independent_reads(
     require_unforked()
     limit = math.inf if time_limit is None else time_limit
     options, stopwatch = Options(seed, limit, walkers=walkers, runs=1), Stopwatch()
-    annealer = ready_annealer(problem, options, stopwatch, descend := Descent(problem))
-    for _ in annealer.pilot(Anneal(_PILOT, length_of(problem, sweeping=True, rounds=0))):
+    descend = Descent(problem)
+    annealer = Workers(problem.terms, options, stopwatch, descend).ready_annealer()
+    for _ in annealer.pilot(Anneal(_PILOT, annealer.move.lengths()[0])):
         if stopwatch.read()[1] >= limit:
             break
     betas = annealer.shape.drive
@@ -62,7 +63,8 @@ def independent_reads(
         return lowest(anneal) if ladder is None else last(anneal)
 
     def last(anneal: Anneal) -> np.ndarray:
-        for bits in annealer.follow(anneal, betas):  # noqa: B007
+        assert isinstance(annealer.move, Sweeping)
+        for bits in annealer.move.follow(annealer.walk(anneal), sweeps, betas):  # noqa: B007
             if stopwatch.read()[1] >= limit:
                 break
         return bits

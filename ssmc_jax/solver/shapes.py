@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ssmc_jax.errors import InputError
+from ssmc_jax.core.errors import InputError
 from ssmc_jax.problems import Problem
 from ssmc_jax.solver.calibration import Scales, calibrated, is_local
 
@@ -32,9 +32,8 @@ class Shape(NamedTuple):
 
     def per(self, unit: float, sweeping: bool) -> "Shape":
         """For energies that are `unit` times as large."""
-        return (
-            Shape(self.drive / unit, self.cull) if sweeping else Shape(self.drive, self.cull / unit)
-        )
+        drive, cull = self
+        return Shape(drive / unit, cull) if sweeping else Shape(drive, cull / unit)
 
 
 def sweep_shape(scales: Scales, spins: bool, local: bool) -> Shape:
@@ -62,11 +61,13 @@ def default_schedule(problem: Problem, method: str = "sweep", duration: float = 
     return schedules.thermal(shape.drive * calibration.unit, duration, selection=shape.cull)
 
 
-def shape_of(schedule: "Schedule", sweeping: bool) -> Shape:
+def shape_of(schedule: "Schedule | None", selection: float | None, sweeping: bool) -> Shape | None:
     """Any schedule at fixed knots, so that all of them run on one compiled program."""
+    if schedule is None:
+        return None
     import jax
 
-    from ssmc_jax.schedules.shapes import PiecewiseLinear, Schedule, Thermal, warn_if_thermal
+    from ssmc_jax.schedules.shapes import PiecewiseLinear, Schedule, Thermal
 
     if not isinstance(schedule, Schedule) or schedule.stages is not None:
         raise InputError("schedule must come from ssmc.schedules, and have no stages")
@@ -80,9 +81,8 @@ def shape_of(schedule: "Schedule", sweeping: bool) -> Shape:
     elif isinstance(schedule, PiecewiseLinear):
         values = schedule.a, schedule.b
     else:
-        warn_if_thermal(schedule, "a method other than the sweep")
         values = jax.vmap(schedule.at)(times)
-    return Shape(*map(np.asarray, values)).at(_PROGRESS)
+    return with_selection(Shape(*map(np.asarray, values)).at(_PROGRESS), selection, sweeping)
 
 
 def with_selection(shape: Shape, selection: float | None, sweeping: bool) -> Shape:
@@ -91,7 +91,13 @@ def with_selection(shape: Shape, selection: float | None, sweeping: bool) -> Sha
     return shape._replace(cull=float(selection) * (np.ones(KNOTS) if sweeping else shape.cull))
 
 
-def require_valid(shape: Shape, sweeping: bool) -> None:
+def require_schedule(schedule: "Schedule | None", selection: float | None, sweeping: bool) -> None:
+    if schedule is None or (shape := shape_of(schedule, selection, sweeping)) is None:
+        return
+    from ssmc_jax.schedules.shapes import warn_if_thermal
+
+    if not sweeping:
+        warn_if_thermal(schedule, "a method other than the sweep")
     drive, cull = shape
     valid = all(np.isfinite(knots).all() and (knots >= 0).all() for knots in shape)
     if not valid or (sweeping and cull.any() and (np.diff(drive) < -1e-6 * drive[1:]).any()):

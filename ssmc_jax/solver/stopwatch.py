@@ -10,10 +10,7 @@ class Stopwatch:
 
     def __init__(self) -> None:
         self._began = time.perf_counter()
-        self._pauses: tuple[float, float | None] = (
-            0.0,
-            None,
-        )  # their sum, and the open one's start
+        self._pauses: tuple[float, float | None] = 0.0, None  # their sum; the open one's start
 
     @contextmanager
     def paused(self) -> Iterator[None]:

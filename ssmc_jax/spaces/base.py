@@ -1,17 +1,16 @@
-"""The protocol between a space and the kernels."""
+"""What every space answers, and the large constant that some keep apart."""
 
-from typing import TYPE_CHECKING, Any, Self, cast
+from dataclasses import field
+from typing import Any, Self, cast
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ssmc_jax.pytrees import Pytree, select
-from ssmc_jax.randomness import Stream
-from ssmc_jax.spaces.constants import Shift
+from ssmc_jax.core.pytrees import Numbers, Pytree, is_traced, real_array, set_fields, static
+from ssmc_jax.spaces.constants import Shift, rounding_of_table
 
-if TYPE_CHECKING:
-    from ssmc_jax.spaces.graph import Graph
+Site = Any  # a pytree of arrays
+Sites = Any  # the same, with a leading axis of walkers
 
 
 class Space(Pytree):
@@ -28,24 +27,24 @@ class Space(Pytree):
             def neighbour(self, key, site): return site + jax.random.rademacher(key, ())
     """
 
-    def random_site(self, key: Array) -> Any:
+    def random_site(self, key: Array) -> Site:
         """A draw from the default start."""
         raise NotImplementedError(f"{type(self).__name__} needs random_site(key), or start_sites")
 
-    def energy(self, site: Any) -> Array:
+    def energy(self, site: Site) -> Array:
         raise NotImplementedError(f"{type(self).__name__} needs energy(site)")
 
-    def out_rate(self, site: Any) -> Array:
+    def out_rate(self, site: Site) -> Array:
         """The sum of the rates of all moves from the site."""
         raise NotImplementedError(f"{type(self).__name__} needs out_rate(site)")
 
-    def neighbour(self, key: Array, site: Any) -> Any:
+    def neighbour(self, key: Array, site: Site) -> Site:
         """The end of one move from the site, drawn in proportion to the rates."""
         raise NotImplementedError(f"{type(self).__name__} needs neighbour(key, site)")
 
     # Optional: stages, and the enumeration that `exact` and start distributions need.
 
-    def at_stage(self, stage: Any) -> "Space":
+    def at_stage(self, stage: int | Array) -> "Space":
         """The space with only the edges that a staged schedule uses in this stage, from 0."""
         return self
 
@@ -54,60 +53,63 @@ class Space(Pytree):
         """The number of sites, if they can be listed."""
         return None
 
-    def site_at(self, index: Array) -> Any:
+    def site_at(self, index: Array) -> Site:
         """The site with this number in `graph()`."""
         raise NotImplementedError(f"the sites of {type(self).__name__} are not numbered")
 
-    def graph(self) -> "Graph":
-        """Every site and edge, listed."""
+    def graph(self) -> "Space":
+        """Every site and edge, listed as a `Graph`."""
         raise NotImplementedError(f"{type(self).__name__} needs size and graph() to be listed")
 
-    # What kernels call, on a whole population. A position is a site as the kernels hold it.
-    # Built-in spaces override these for speed.
-
-    # Not annotated, so that these are fields only where a subclass says so.
+    # Not annotated, so that these are fields only where a built-in subclass says so.
     _shift = cast(Shift | None, None)
-    _blurred = cast(bool | None, None)  # whether singles lose its differences; None if unknown
-    _recount_every = cast(Any, None)  # steps, where `_jump` adds up changes that round
+    _blurred = cast(bool | None, None)
 
-    def _centred(self) -> Self:
-        """The space without the constant of its `_shift`."""
-        if (shift := self._shift) is None:
-            return self
-        return Pytree.replace(self, _shift=None, **{shift.field: shift.rest})
 
-    def _encode(self, sites: Any) -> Any:
-        """Whole numbers become real ones if a move would make them so."""
-        if type(self).neighbour is Space.neighbour:
-            return sites
-        ends = jax.eval_shape(lambda: jax.vmap(self.neighbour, (None, 0))(jax.random.key(0), sites))
+class Tabled(Space):
+    """A space that looks its energies up in a table."""
 
-        def widened(start: Array, end: Any) -> Array:
-            real = [jnp.issubdtype(x.dtype, jnp.inexact) for x in (start, end)]
-            return start.astype(end.dtype if real == [False, True] else start.dtype)
+    energies: Numbers
+    _shift: Shift | None = field(kw_only=True)
+    _blurred: bool = static(kw_only=True)
 
-        return jax.tree.map(widened, sites, ends)
+    def replace(self, **fields: Any) -> Self:
+        space = super().replace(**fields)
+        if "energies" in fields:
+            space._set_energies(real_array(fields["energies"]))
+        return space
 
-    def _contains(self, sites: Any) -> Array:
-        return jnp.asarray(True)
+    def _set_energies(self, energies: Numbers) -> None:
+        set_fields(self, energies=energies, _shift=None, _blurred=False)
+        if not is_traced(list(vars(self).values())):
+            shift, blurred = rounding_of_table(energies, self._rises(energies))
+            set_fields(self, _shift=shift, _blurred=blurred)
 
-    def _negative_rate(self) -> Array:
-        """Whether some edge's rate is negative, which a sum of rates can hide."""
-        return jnp.asarray(False)
+    def _rises(self, energies: np.ndarray) -> np.ndarray:
+        """Along the edges."""
+        raise NotImplementedError
 
-    def _draw(self, stream: Stream, walkers: int) -> Any:
-        return self._encode(jax.vmap(self.random_site)(stream.keys(walkers)))
 
-    def _energies(self, positions: Any) -> Array:
-        return jax.vmap(lambda site: jnp.asarray(self.energy(site), float))(positions)
+def require_space(space: object) -> None:
+    if not isinstance(space, Space):
+        raise TypeError(
+            f"space must be a ssmc.Space, not {type(space).__name__}; ssmc.space_of(problem) "
+            "gives the space of a problem"
+        )
 
-    def _out_rates(self, positions: Any) -> Array:
-        return jax.vmap(lambda site: jnp.asarray(self.out_rate(site), float))(positions)
 
-    def _jump(
-        self, stream: Stream, positions: Any, energies: Array, moving: Array
-    ) -> tuple[Any, Array]:
-        """Positions and energies after the `moving` walkers take one move each."""
-        ends = jax.vmap(self.neighbour)(stream.keys(len(moving)), positions)
-        ends = jax.tree.map(lambda end, start: end.astype(start.dtype), ends, positions)
-        return select(moving, (ends, self._energies(ends)), (positions, energies))
+def shift_in(space: Space) -> Shift | None:
+    """The constant that was taken out of the space's energies, if any was."""
+    return space._shift
+
+
+def centred(space: Space) -> Space:
+    """The space without that constant."""
+    if (shift := space._shift) is None:
+        return space
+    return Pytree.replace(space, _shift=None, **{shift.field: shift.rest})
+
+
+def is_blurred(space: Space) -> bool | None:
+    """Whether single precision loses its differences even so. None if only trying would tell."""
+    return space._blurred

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssmc_jax.guards import require_count
-from ssmc_jax.pytrees import real_array, static
-from ssmc_jax.randomness import Stream
-from ssmc_jax.spaces.base import Space
+from ssmc_jax.core.guards import require_count
+from ssmc_jax.core.pytrees import Numbers, Scalar, real_array, set_fields, static
+from ssmc_jax.core.randomness import Key, Stream
+from ssmc_jax.spaces.base import Space, centred
 from ssmc_jax.spaces.graph import Graph
-from ssmc_jax.spaces.packed import PackedBits, words_for
 
 
 class Hypercube(Space):
@@ -23,15 +22,15 @@ class Hypercube(Space):
     """
 
     variables: int = static()
-    flip_rate: Any
+    flip_rate: Numbers
 
-    def _set_driver(self, variables: int, flip_rate: Any) -> None:
+    def _set_driver(self, variables: int, flip_rate: Scalar | None) -> None:
         """The default is the paper's uniform driver: one flip in unit time."""
         variables = require_count("the number of variables", variables)
         rate = real_array(1 / variables if flip_rate is None else flip_rate)
         if rate.ndim or (isinstance(rate, np.ndarray) and not 0 <= rate < np.inf):
             raise ValueError(f"flip_rate must be one finite number, not a negative rate: {rate}")
-        self._set(variables=variables, flip_rate=rate)
+        set_fields(self, variables=variables, flip_rate=rate)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.variables} variables)"
@@ -47,51 +46,23 @@ class Hypercube(Space):
     def graph(self) -> Graph:
         sites = np.arange(self.size, dtype=np.int32)
         targets = (sites[:, None] ^ (1 << np.arange(self.variables, dtype=np.int32))).reshape(-1)
-        rates = self.flip_rate * np.ones(len(targets))
-        return Graph.from_edges(
-            sites.repeat(self.variables), targets, rates, self._listed_energies()
-        )
+        sources, rates = sites.repeat(self.variables), self.flip_rate * np.ones(len(targets))
+        return Graph.from_edges(sources, targets, rates, self.listed_energies())
 
-    def _listed_energies(self) -> Any:
-        """Of every site; the constant is added in double precision."""
-        energies = real_array(_all_energies(self._centred()))
+    def listed_energies(self) -> Numbers:
+        """Of every site; a large constant is added in double precision."""
+        energies = real_array(_all_energies(centred(self)))
         return energies if self._shift is None else energies + self._shift.constant
 
-    def random_site(self, key: Array) -> Array:
-        return self._draw(Stream.of(key), 1).unpack()[0]
+    def random_site(self, key: Key) -> Array:
+        return Stream.of(key).below(2, (self.variables,)).astype(jnp.int8)
 
-    def out_rate(self, site: Any) -> Array:
-        return jnp.asarray(self.flip_rate * self._flippable())
+    def out_rate(self, site: Array) -> Array:
+        return jnp.asarray(self.flip_rate * self.variables)
 
-    def neighbour(self, key: Array, site: Any) -> Array:
-        return site ^ (jnp.arange(self.variables) == Stream.of(key).below(self.variables, ()))
-
-    def _flippable(self) -> Any:
-        return self.variables
-
-    def _encode(self, sites: Any) -> PackedBits:
-        return PackedBits.pack(sites)
-
-    def _contains(self, sites: Any) -> Array:
-        return jnp.all((sites == 0) | (sites == 1))
-
-    def _draw(self, stream: Stream, walkers: int) -> PackedBits:
-        return PackedBits.trimmed(stream.bits((walkers, words_for(self.variables))), self.variables)
-
-    def _energies(self, positions: PackedBits) -> Array:
-        return super()._energies(positions.unpack())
-
-    def _jump(
-        self, stream: Stream, positions: PackedBits, energies: Array, moving: Array
-    ) -> tuple[PackedBits, Array]:
-        variable = stream.below(self._flippable(), moving.shape)
-        after = jax.vmap(self._energy_after_flip)(positions.words, variable, energies)
-        flipped = jax.vmap(flip)(positions.words, variable, moving)
-        return positions.replace(words=flipped), jnp.where(moving, after, energies)
-
-    def _energy_after_flip(self, words: Array, variable: Array, energy: Array) -> Array:
-        site = PackedBits(flip(words, variable, True), self.variables).unpack()
-        return jnp.asarray(self.energy(site), float)
+    def neighbour(self, key: Key, site: Array) -> Array:
+        here = np.arange(self.variables, dtype=np.int32) == Stream.of(key).below(self.variables, ())
+        return site ^ here.astype(site.dtype)
 
 
 @jax.jit
@@ -99,12 +70,6 @@ def _all_energies(space: Hypercube) -> Array:
     sites = jnp.arange(space.size, dtype=jnp.int32)
     batch = min(space.size, 1024)
     return lax.map(lambda index: space.energy(space.site_at(index)), sites, batch_size=batch)
-
-
-def flip(words: Array, variable: Array, really: Any) -> Array:
-    """One string with one bit flipped, if `really`."""
-    here = (jnp.arange(len(words), dtype=jnp.int32) == variable >> 5) & really
-    return words ^ (here.astype(jnp.uint32) << (variable & 31).astype(jnp.uint32))
 
 
 class BitStrings(Hypercube):
@@ -122,12 +87,12 @@ class BitStrings(Hypercube):
         energy: Callable[..., Any],
         parameters: Any = None,
         *,
-        flip_rate: Any = None,
+        flip_rate: Scalar | None = None,
     ) -> None:
         self._set_driver(variables, flip_rate)
-        self._set(function=energy, parameters=parameters)
+        set_fields(self, function=energy, parameters=parameters)
 
-    def energy(self, site: Any) -> Array:
+    def energy(self, site: Array) -> Array:
         extra = () if self.parameters is None else (self.parameters,)
         value = jnp.asarray(self.function(jnp.asarray(site, jnp.int32), *extra), float)
         if value.ndim:

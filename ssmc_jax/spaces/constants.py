@@ -1,10 +1,8 @@
 """Constants so large that single precision would lose the differences between energies."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
-from ssmc_jax.pytrees import Pytree, static
+from ssmc_jax.core.pytrees import Numbers, Pytree, static
 
 _HARMLESS = 2.0**-12  # a rounding error, as a share of a small difference between energies
 _HARMFUL = 2.0**-4
@@ -13,22 +11,19 @@ _HARMFUL = 2.0**-4
 class Shift(Pytree):
     """A constant taken out of a space's energies, in double precision, when the space was made."""
 
-    parts: Any  # two numbers that add up to it, of which a single holds the first exactly
-    rest: Any  # what stays in the space's `field`
+    parts: Numbers  # two numbers that add up to it, of which a single holds the first exactly
+    rest: Numbers  # what stays in the space's `field`
     field: str = static()
     blurs: bool = static()  # whether energies with the constant, in singles, run together
 
     @property
-    def constant(self) -> Any:
+    def constant(self) -> Numbers:
         return self.parts[0] + self.parts[1]
 
 
-class Rounding(NamedTuple):
-    shift: Shift | None = None
-    blurred: bool = False  # whether differences would round away even so
-
-
-def shift_of(field: str, values: Any, lowest: float, spread: float, step: float) -> Shift | None:
+def shift_of(
+    field: str, values: Numbers, lowest: float, spread: float, step: float
+) -> Shift | None:
     """For energies from `lowest` to `lowest + spread`, whose small differences are about `step`."""
     if abs(lowest) <= spread or spacing(lowest) <= _HARMLESS * step:
         return None
@@ -36,13 +31,16 @@ def shift_of(field: str, values: Any, lowest: float, spread: float, step: float)
     return Shift(np.array([head, lowest - head]), values - lowest, field, blurs(lowest, step))
 
 
-def rounding_of_table(energies: np.ndarray, differences: np.ndarray) -> Rounding:
-    """Of a space with a table of `energies`, given the differences along its edges."""
+def rounding_of_table(energies: np.ndarray, differences: np.ndarray) -> tuple[Shift | None, bool]:
+    """Of a space with a table of `energies`, given the differences along its edges.
+
+    Gives its shift, and whether differences would round away even so.
+    """
     step, lowest = small_step(differences), energies.min()
     shift = shift_of("energies", energies, lowest, np.ptp(energies), step)
     kept = energies if shift is None else shift.rest
     with np.errstate(over="ignore"):
-        return Rounding(shift, bool(np.abs(kept.astype(np.float32) - kept).max() > _HARMFUL * step))
+        return shift, bool(np.abs(kept.astype(np.float32) - kept).max() > _HARMFUL * step)
 
 
 def small_step(differences: np.ndarray) -> float:

@@ -1,34 +1,29 @@
 """Spaces whose sites and edges are listed."""
 
 from collections.abc import Sequence
-from dataclasses import field
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmc_jax.choices import Choices
-from ssmc_jax.pytrees import is_traced, real_array, select, static, take
-from ssmc_jax.randomness import Stream
-from ssmc_jax.spaces.base import Space
-from ssmc_jax.spaces.constants import Rounding, Shift, rounding_of_table
+from ssmc_jax.core.choices import Choices
+from ssmc_jax.core.pytrees import Numbers, is_traced, real_array, set_fields, static, take
+from ssmc_jax.core.randomness import Key, Stream
+from ssmc_jax.spaces.base import Tabled
 
 
-class Graph(Space):
+class Graph(Tabled):
     """Sites 0 to n - 1, where `rates[y, x]` is the rate of a move from x to y.
 
     `rates` is an array or a SciPy sparse matrix. Its diagonal is ignored.
     """
 
-    energies: Any
-    sources: Any  # edges are sorted by source; a dense graph lists all n² of them
-    targets: Any
-    edge_rates: Any
+    sources: Numbers  # edges are sorted by source; a dense graph lists all n² of them
+    targets: Numbers
+    edge_rates: Numbers
     _moves: Choices
-    _shift: Shift | None = field(kw_only=True)
-    _blurred: bool = static(kw_only=True)
     dense: bool = static()
 
     def __init__(self, rates: Any, energies: Any) -> None:
@@ -71,28 +66,13 @@ class Graph(Space):
             sources, targets, rates = np.zeros(1, int), np.zeros(1, int), arrays.zeros(1)
         order = np.argsort(sources, kind="stable")
         sources, targets, rates = sources[order], targets[order], rates[order]
-        starts = np.searchsorted(sources, np.arange(len(energies) + 1))
-        self._set(
-            sources=sources.astype(np.int32),
-            targets=targets.astype(np.int32),
-            edge_rates=rates,
-            _moves=Choices.of(rates, starts),
-            dense=dense,
-        )
+        moves = Choices.of(rates, np.searchsorted(sources, np.arange(len(energies) + 1)))
+        set_fields(self, sources=sources.astype(np.int32), targets=targets.astype(np.int32))
+        set_fields(self, edge_rates=rates, _moves=moves, dense=dense)
         self._set_energies(energies)
 
-    def _set_energies(self, energies: Any) -> None:
-        rounding = Rounding()
-        if not is_traced(energies, self.edge_rates):
-            rises = energies[self.targets] - energies[self.sources]
-            rounding = rounding_of_table(energies, rises[np.asarray(self.edge_rates) > 0])
-        self._set(energies=energies, _shift=rounding.shift, _blurred=rounding.blurred)
-
-    def replace(self, **fields: Any) -> Self:
-        graph = super().replace(**fields)
-        if "energies" in fields:
-            graph._set_energies(real_array(fields["energies"]))
-        return graph
+    def _rises(self, energies: np.ndarray) -> np.ndarray:
+        return (energies[self.targets] - energies[self.sources])[np.asarray(self.edge_rates) > 0]
 
     def __repr__(self) -> str:
         form = "dense" if self.dense else f"{np.shape(self.sources)[-1]} edges"
@@ -108,46 +88,38 @@ class Graph(Space):
     def site_at(self, index: Array) -> Array:
         return index
 
-    def random_site(self, key: Array) -> Array:
+    def random_site(self, key: Key) -> Array:
         return Stream.of(key).below(self.size, ())
 
-    def energy(self, site: Any) -> Array:
+    def energy(self, site: Array) -> Array:
         return take(self.energies, site)
 
-    def out_rate(self, site: Any) -> Array:
+    def out_rate(self, site: Array) -> Array:
         return take(self._moves.totals, site)
 
-    def neighbour(self, key: Any, site: Any) -> Array:
+    def neighbour(self, key: Key, site: Array) -> Array:
         edge = self._moves.draw(Stream.of(key), jnp.asarray(site))
         return jnp.where(self.out_rate(site) > 0, take(self.targets, edge), site)
 
-    def _encode(self, sites: Any) -> Array:
-        return sites.astype(jnp.int32)
+    def contains(self, sites: Array) -> Array:
+        return are_numbered(sites, self.size)
 
-    def _contains(self, sites: Any) -> Array:
-        return jnp.all((sites >= 0) & (sites < self.size) & (sites % 1 == 0))
+    def has_negative_rate(self) -> Array:
+        return ~jnp.all(jnp.asarray(getattr(self, "stage_rates", self.edge_rates)) >= 0)
 
-    def _negative_rate(self) -> Array:
-        return ~jnp.all(jnp.asarray(self.edge_rates) >= 0)
 
-    def _draw(self, stream: Stream, walkers: int) -> Array:
-        return stream.below(self.size, (walkers,))
-
-    def _jump(
-        self, stream: Stream, positions: Any, energies: Array, moving: Array
-    ) -> tuple[Any, Array]:
-        ends = select(moving, self.neighbour(stream, positions), positions)
-        return ends, self.energy(ends)
+def are_numbered(sites: Array, count: int | Array) -> Array:
+    """Whether all are whole numbers below the count."""
+    numbers = sites.astype(jnp.int32)
+    return jnp.all((numbers >= 0) & (numbers < count) & (numbers.astype(sites.dtype) == sites))
 
 
 def _checked_energies(energies: Any) -> Any:
     energies = real_array(energies)
     if energies.ndim != 1 or len(energies) == 0:
         raise ValueError(f"energies must list one number a site; got shape {energies.shape}")
-    if not is_traced(energies) and not np.isfinite(energies).all():
-        raise ValueError(
-            f"NaN energy, or an infinite one, at site {np.argmin(np.isfinite(energies))}"
-        )
+    if not is_traced(energies) and not (finite := np.isfinite(energies)).all():
+        raise ValueError(f"NaN energy, or an infinite one, at site {np.argmin(finite)}")
     return energies
 
 
@@ -157,8 +129,8 @@ class StagedGraph(Graph):
     Under any other schedule the rates add up.
     """
 
-    _stage_rates: Any
-    _stage_moves: Any  # their totals and turns
+    stage_rates: Numbers
+    _stage_moves: Numbers  # their totals and turns
 
     def __init__(self, stages: Sequence[Any], energies: Any) -> None:
         if len(stages) == 0:
@@ -172,34 +144,22 @@ class StagedGraph(Graph):
             return Graph.from_edges(edges // size, edges % size, rates, energies)
 
         arrays: Any = jnp if is_traced(parts) else np
+        length = {"length" if arrays is jnp else "minlength": len(edges)}
         rows = [
-            arrays.bincount(
-                np.searchsorted(edges, code),
-                part.edge_rates,
-                **{"length" if arrays is jnp else "minlength": len(edges)},
-            )
+            arrays.bincount(np.searchsorted(edges, code), part.edge_rates, **length)
             for code, part in zip(codes, parts, strict=True)
         ]
         padded = [over_all_edges(row) for row in (*rows, arrays.zeros(len(edges)))]
-        self._set(
-            **vars(over_all_edges(sum(rows))),
-            _stage_rates=arrays.stack([part.edge_rates for part in padded]),
-            _stage_moves=tuple(
-                arrays.stack([getattr(part._moves, name) for part in padded])
-                for name in ("totals", "turns")
-            ),
-        )
+        tables = [(part.edge_rates, part._moves.totals, part._moves.turns) for part in padded]
+        rates, *moves = map(arrays.stack, zip(*tables, strict=True))
+        set_fields(self, **vars(over_all_edges(sum(rows))), stage_rates=rates, _stage_moves=moves)
 
-    def at_stage(self, stage: Any) -> Graph:
-        tables = self._stage_rates, *self._stage_moves
-        last = len(self._stage_rates) - 1
+    def at_stage(self, stage: int | Array) -> Graph:
+        tables = self.stage_rates, *self._stage_moves
+        last = len(self.stage_rates) - 1
         if is_traced(stage):
             rates, totals, turns = take(tables, jnp.minimum(stage, last))
         else:
             rates, totals, turns = jax.tree.map(lambda table: table[min(int(stage), last)], tables)
-        return self.replace(
-            edge_rates=rates, _moves=self._moves.replace(totals=totals, turns=turns)
-        )
-
-    def _negative_rate(self) -> Array:
-        return ~jnp.all(jnp.asarray(self._stage_rates) >= 0)
+        moves = self._moves.replace(totals=totals, turns=turns)
+        return self.replace(edge_rates=rates, _moves=moves)

@@ -9,17 +9,16 @@ import numpy as np
 from jax import Array
 
 from ssmc_jax import schedules
-from ssmc_jax.errors import SimulationError
+from ssmc_jax.core.errors import SimulationError, require_choice
+from ssmc_jax.core.extras import require
+from ssmc_jax.core.forks import require_unforked
+from ssmc_jax.core.guards import require_count
+from ssmc_jax.core.pytrees import real_array, usual_promotion
 from ssmc_jax.exact.listing import MOST_SITES, require_listable
-from ssmc_jax.extras import require
-from ssmc_jax.forks import require_unforked
-from ssmc_jax.guards import require_count
 from ssmc_jax.kernels import Kernel, Step, resolve
-from ssmc_jax.kernels.base import Law
-from ssmc_jax.pytrees import real_array
+from ssmc_jax.kernels.base import warn_if_beta_is_ignored
 from ssmc_jax.schedules import Family, Schedule
-from ssmc_jax.schedules.shapes import warn_if_thermal
-from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces import Space
 from ssmc_jax.tuning.objectives import GRADIENTS, Instance, Scorer, energies_of
 
 _MOST_SITES_BY_DEFAULT = 2**10
@@ -73,8 +72,7 @@ def tune(
         raise ValueError(f"learning_rate and spread must be above 0; got {learning_rate}, {spread}")
     instances = _instances(spaces, objective, target, energy_scale)
     family, kernel = _as_family(family), resolve(kernel, dt)
-    if kernel._law in (Law.HEAT, Law.OTHER):
-        warn_if_thermal(family(family.initial), "this kernel")
+    warn_if_beta_is_ignored(kernel, family(family.initial))
     gradient = _chosen(gradient, instances, kernel, best)
     sizes = require_count("walkers", walkers), require_count("runs", runs, least=2)
     start = None if start is None else real_array(start)
@@ -86,7 +84,8 @@ def tune(
     @jax.jit
     def update(parameters: Any, state: Any, slopes: list[Any]) -> tuple[Any, Any]:
         slope = jax.tree.map(lambda *parts: sign * sum(parts) / len(parts), *slopes)
-        change, state = optimizer.update(slope, state, parameters)
+        with usual_promotion():  # optax needs it
+            change, state = optimizer.update(slope, state, parameters)
         return optax.apply_updates(parameters, change), state
 
     parameters = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), family.initial)
@@ -135,8 +134,7 @@ def _instances(spaces: Any, objective: str, target: Any, energy_scale: Any) -> l
         return np.broadcast_to(given, len(spaces))
 
     targets: Any = [None] * len(spaces)
-    if objective not in ("energy", "success"):
-        raise ValueError(f"unknown objective {objective!r}; choose from energy, success")
+    require_choice("objective", objective, ("energy", "success"))
     if objective == "energy" and target is not None:
         raise ValueError("a target is for objective='success'")
     if objective == "success":
@@ -154,8 +152,7 @@ def _chosen(gradient: str, instances: list[Instance], kernel: Kernel, best: bool
     if gradient == "auto":
         small = all((one.space.size or np.inf) <= _MOST_SITES_BY_DEFAULT for one in instances)
         return "exact" if small and follows_heat else "perturbed"
-    if gradient not in GRADIENTS:
-        raise ValueError(f"unknown gradient {gradient!r}; choose from auto, {', '.join(GRADIENTS)}")
+    require_choice("gradient", gradient, ("auto", *GRADIENTS))
     if gradient == "exact":
         if not follows_heat:
             raise ValueError("the exact gradient is that of the step's final law: sample instead")

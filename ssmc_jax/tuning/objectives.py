@@ -1,7 +1,6 @@
 """A schedule's score on one instance, and four ways to its gradient."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,15 +9,17 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ssmc_jax import exact, guards
+from ssmc_jax import exact
+from ssmc_jax.backends import batch_size
+from ssmc_jax.core import guards
+from ssmc_jax.core.pytrees import Pytree, static
 from ssmc_jax.ensemble.expectations import expectation
-from ssmc_jax.ensemble.pacing import batch_size, map_runs
+from ssmc_jax.ensemble.pacing import map_runs
 from ssmc_jax.ensemble.simulation import Simulation
 from ssmc_jax.exact.listing import operator_of
 from ssmc_jax.kernels import Kernel
-from ssmc_jax.pytrees import Pytree, static
 from ssmc_jax.schedules import Family, Schedule
-from ssmc_jax.spaces.base import Space
+from ssmc_jax.spaces import Space
 
 GRADIENTS = ("exact", "score", "lineage", "perturbed")
 _TARGET_SLACK = 1e-6  # relative, since energies round
@@ -127,9 +128,7 @@ class Scorer(Pytree):
 def _scored(scorer: Scorer, key: Array, parameters: Any, instance: Instance) -> tuple[Any, ...]:
     if scorer.gradient == "perturbed":
         return scorer._perturbed(key, parameters, instance)
-    objective: Callable[..., Array] = (
-        scorer._exact if scorer.gradient == "exact" else scorer._sampled
-    )
+    objective = scorer._exact if scorer.gradient == "exact" else scorer._sampled
     return *jax.value_and_grad(objective, argnums=1)(key, parameters, instance), 0
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 
 from ssmc_jax import schedules
+from ssmc_jax.backends import space_of
 from ssmc_jax.kernels import Step
 from ssmc_jax.problems import MaxSatProblem, Problem
 from ssmc_jax.schedules.shapes import Thermal
 from ssmc_jax.solver.calibration import energy_scale, hard_penalties
 from ssmc_jax.solver.shapes import default_schedule
-from ssmc_jax.spaces.base import Space
-from ssmc_jax.spaces.of_problems import space_of
+from ssmc_jax.spaces import Space
 from ssmc_jax.tuning.descent import Tuned, tune
 
 

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 import pytest
 
-from ssmc_jax import SimulationError, exact, extras
+from ssmc_jax import SimulationError, exact
 from ssmc_jax.claims import catalogue, spine_chain
 from ssmc_jax.claims.bit_strings import _annealing
 from ssmc_jax.claims.findings import agrees, at_least, at_most
 from ssmc_jax.cli.main import main
+from ssmc_jax.core import extras
 from ssmc_jax.kernels import step
 from ssmc_jax.stats import Estimate
 

@@ -6,7 +6,7 @@ import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax.cli import demo
-from ssmc_jax.solver import sat
+from ssmc_jax.solver.sat import search as sat
 
 BRIEFLY = ("--steps", 100)
 

@@ -185,6 +185,23 @@ def test_memory_does_not_grow_with_the_steps():
     assert bytes_used(1e-5) < 1.5 * bytes_used(0.1)
 
 
+def ring_that_closes_over(energy=1.0, rate=1.0):
+    class Ring(ssmc.Space):
+        def random_site(self, key):
+            return jax.random.randint(key, (), 0, 3)
+
+        def energy(self, site):
+            return energy * site.astype(float)
+
+        def out_rate(self, site):
+            return rate
+
+        def neighbour(self, key, site):
+            return (site + 1) % 3
+
+    return Ring()
+
+
 def mean_of(space=SPACE, duration=1.0, dt=0.1):
     return ssmc.expectation(KEY, space, linear(duration), energy, walkers=2, runs=4, dt=dt)
 
@@ -194,12 +211,25 @@ def mean_of(space=SPACE, duration=1.0, dt=0.1):
     [
         lambda x: mean_of(duration=x, dt=None),
         lambda x: mean_of(space=ssmc.Graph(RATES, x * ENERGIES)),
-        lambda x: mean_of(space=ssmc.BitStrings(2, lambda bits: x * bits[0])).sum(),
+        lambda x: mean_of(space=ssmc.BitStrings(2, lambda bits: jnp.where(bits[0], x, 0))).sum(),
+        lambda x: mean_of(space=ring_that_closes_over(energy=x)),
+        lambda x: jax.jit(lambda x: mean_of(space=ring_that_closes_over(rate=x)))(x),
+        lambda x: mean_of(space=ssmc.trees.comb(2).with_rates(weights=lambda *_: x)),
         jax.grad(lambda x: mean_of(duration=x)),
         lambda x: ssmc.simulate(KEY, SPACE, linear(x), dt=0.1).energies.mean(),
         lambda x: ssmc.simulate(KEY, SPACE, from_function(lambda t: (x, t), 1.0)).energies.mean(),
     ],
-    ids=["adaptive", "energies", "closure", "second", "sampled", "sampled-closure"],
+    ids=[
+        "adaptive",
+        "energies",
+        "closure",
+        "own-energy",
+        "own-rate",
+        "tree-weights",
+        "second",
+        "sampled",
+        "sampled-closure",
+    ],
 )
 def test_no_derivative_is_silently_zero(function):
     with pytest.raises(ssmc.NotDifferentiableError, match="expectation"):

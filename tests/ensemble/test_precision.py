@@ -73,7 +73,7 @@ def test_the_exact_references_take_the_constant_out_too():
     [
         ssmc.Graph(RATES, [0, 1e8, 1e8 + 1, 1e8 + 2]),
         ssmc.landscapes.Landscape([0, 1e9, 1e9 + 1, 1e9 + 2, 1e9 + 3]),
-        ssmc.BitStrings(6, lambda bits: 1e9 + bits.sum()),
+        ssmc.BitStrings(6, lambda bits: 1e9 + bits.sum(dtype=float)),
         ssmc.space_of(
             ssmc.problems.qubo(np.diag(np.arange(1, 9)) + 10**8 * np.eye(8, k=1, dtype=int))
         ),
@@ -88,7 +88,7 @@ def test_differences_that_still_round_away_are_told(space):
 
 
 def test_ordinary_energies_raise_no_alarm(recwarn):
-    ssmc.Simulation(ssmc.BitStrings(6, lambda bits: 100.0 * (bits.sum() > 0)), LINEAR)
+    ssmc.Simulation(ssmc.BitStrings(6, lambda bits: 100.0 * bits.max().astype(float)), LINEAR)
     ssmc.Simulation(ssmc.Graph(RATES, np.random.default_rng(0).normal(size=4)), LINEAR)
     ssmc.Simulation(ssmc.space_of(random_ising(0, 300, 900)), LINEAR)
     ssmc.Simulation(ssmc.trees.waterfall(300), LINEAR)

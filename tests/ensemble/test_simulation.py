@@ -82,7 +82,7 @@ class Lattice(ssmc.Space):
         return {"x": jnp.zeros((), int), "moves": jnp.zeros(())}
 
     def energy(self, site):
-        return self.slope * site["x"]
+        return self.slope * site["x"].astype(float)
 
     def out_rate(self, site):
         return 2.0

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import ssmc_jax as ssmc
 from ssmc_jax.formats import FORMATS, read_assignment
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore::ssmc_jax.errors.InputWarning")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::ssmc_jax.InputWarning")
 
 SEEDS = [
     (b"c x\np cnf 3 2\n1 -2 0\n3 0\n%\n0\n", "cnf"),

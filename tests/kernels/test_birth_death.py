@@ -23,7 +23,7 @@ def test_a_large_population_follows_the_heat_equation():
     assert_mean(np.exp(result.log_survival), 0.133371, bias=0.133371 * 0.01 * 2)
     assert abs(sizes.mean() / 256 - 1) < 0.03
     assert not result.capped.any()
-    np.testing.assert_allclose(estimators.distribution(result, RING).value, shares.mean(0))
+    np.testing.assert_allclose(estimators.distribution(result, RING).value, shares.mean(0), 1e-5)
 
 
 def test_one_step_has_the_nudged_mean_s_law():

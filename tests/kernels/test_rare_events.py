@@ -11,9 +11,9 @@ import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax import kernels, schedules, trees
-from ssmc_jax.choices import Choices, pick
+from ssmc_jax.core.choices import Choices, pick
+from ssmc_jax.core.randomness import Stream, run_keys
 from ssmc_jax.kernels.base import Start
-from ssmc_jax.randomness import Stream, run_keys
 from tests.laws import assert_frequencies
 
 KEY, RUNS = jax.random.key(0), 20_000

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from ssmc_jax.solver import cache
+from ssmc_jax.solver.engine import cache
 
 
 @pytest.fixture
@@ -76,7 +76,7 @@ def test_a_compiler_setting_is_part_of_the_key(run):
 
 def test_jaxs_own_cache_may_be_warm_while_ours_is_cold(tmp_path):
     script = (
-        "import numpy as np, jax.numpy as jnp; from ssmc_jax.solver.cache import Program\n"
+        "import numpy as np, jax.numpy as jnp; from ssmc_jax.solver.engine.cache import Program\n"
         "def waves(x): print('traced'); return jnp.sin(x).sum()\n"
         "program = Program(waves, (x := np.ones(9, 'f'),), False)\n"
         "program.load(); print(program(x)[0] > 7)"

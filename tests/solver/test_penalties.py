@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 import ssmc_jax as ssmc
 from ssmc_jax import problems
 from ssmc_jax.problems.precision import precision_of
-from ssmc_jax.solver import sat
+from ssmc_jax.solver.answers.descent import Descent
 from ssmc_jax.solver.calibration import calibrated, scales_at_random
-from ssmc_jax.solver.descent import Descent
+from ssmc_jax.solver.sat import search as sat
 from tests.instances import choice, random_clauses, random_ising, random_maxsat, tour
 
 

@@ -10,7 +10,8 @@ import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax import problems
-from ssmc_jax.solver import crossover, proofs, sat
+from ssmc_jax.solver.answers import crossover, proofs
+from ssmc_jax.solver.sat import search as sat
 from tests.instances import all_objectives, random_clauses, random_ising, random_maxsat
 
 FORMULA = random_maxsat(0, 60, 330)

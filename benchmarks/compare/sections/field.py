@@ -1,9 +1,10 @@
 """The field suite.
 
 Ten families of problems as users bring them. A cell is the distance from the best known value
-after 4 s on one core: for ssmc the median of three seeds, and otherwise one run. The last two
-columns were recorded with the instances, on another day: plain simulated annealing (NuWLS for
-MaxSAT), and the best of that and the specialists of MQLib or SPB-MaxSAT.
+after 4 s on one core: for ssmc the median of three seeds, for D-Wave the best of 16 reads that
+share the time, and otherwise one run. The last two columns were recorded with the instances, on
+another day: plain simulated annealing (NuWLS for MaxSAT), and the best of that and the specialists
+of MQLib or SPB-MaxSAT.
 """
 
 import csv
@@ -24,7 +25,7 @@ from benchmarks.compare.instances import Instance, listed, problem_of
 from benchmarks.compare.setting import Setting
 from benchmarks.compare.tables import Verdict, side_by_side
 
-SECONDS, SEEDS = 4.0, 3
+SECONDS, SEEDS, READS = 4.0, 3, 16
 
 
 def measure(setting: Setting) -> Iterator[Row]:
@@ -41,7 +42,10 @@ def measure(setting: Setting) -> Iterator[Row]:
 
     def gaps(contender: Contender, instance: Instance) -> Row:
         seconds, seeds = SECONDS * min(setting.scale, 1), SEEDS if contender.name == OURS else 1
-        found = (contender.best_in(instance, seconds, seed)["objective"] for seed in range(seeds))
+        reads = {"count": READS} if contender.name == ANNEALING else {}
+        found = (
+            contender.best_in(instance, seconds, k, **reads)["objective"] for k in range(seeds)
+        )
         gap = median(
             math.inf if x is None else instance.sign * (x - instance.reference) for x in found
         )

@@ -1,0 +1,12 @@
+"""Layouts, inner loops and compiler workarounds. The rest of the package asks only for these."""
+
+# ruff: noqa: F401
+from ssmc_jax.backends import slots
+from ssmc_jax.backends.accelerator.colouring import greedy_colours
+from ssmc_jax.backends.acceptance import Acceptance
+from ssmc_jax.backends.choice import FORMS, LaidOut, Task, lay_out, layout_of
+from ssmc_jax.backends.cpu.compiler import compile_quickly, prefer_quick_compiling
+from ssmc_jax.backends.interface import Layout, Positions, StringLayout, TermLayout
+from ssmc_jax.backends.of_problems import space_of
+from ssmc_jax.backends.packed import PackedBits, sites_of, words_for
+from ssmc_jax.backends.platforms import batch_size, beside, on_cpu, traced_for

@@ -1,0 +1,1 @@
+"""Layouts for a GPU or TPU, which update many variables at once."""

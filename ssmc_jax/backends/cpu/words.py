@@ -1,0 +1,57 @@
+"""32 walkers side by side: a word holds one variable's bit in each of them."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ssmc_jax.backends.cpu.compiler import stored
+from ssmc_jax.backends.indexing import loop
+from ssmc_jax.backends.packed import WORD
+
+LANES = WORD
+_PLACES = np.arange(WORD, dtype=np.uint32)
+_UNROLLED = 4
+
+
+def by_variable(words: Array) -> Array:
+    """From 32 packed strings to a word for each variable."""
+    return _transposed(words.T).ravel()
+
+
+def by_walker(bits: Array) -> Array:
+    return _transposed(bits.reshape(-1, WORD)).T
+
+
+def _transposed(squares: Array) -> Array:
+    squares = stored(squares)
+    columns = (((squares[:, k, None] >> _PLACES[None]) & 1) << k for k in range(WORD))
+    return stored(functools.reduce(lax.add, columns))
+
+
+def is_set(word: Array) -> Array:
+    return word & (1 << _PLACES) != 0
+
+
+def word_of(lanes: Array) -> Array:
+    masks = jnp.where(lanes, 1 << _PLACES, 0)
+    return lax.reduce(masks, np.uint32(0), lax.bitwise_or, (0,))
+
+
+def total(
+    first: ArrayLike, end: ArrayLike, term: Callable[[Array], tuple[Array, Array, Array]]
+) -> Array:
+    """In each lane, a sum over terms. Each gives a word, and its worth where that is set or not."""
+
+    def add(first: Array, sums: Array) -> Array:
+        for index in (first + np.int32(step) for step in range(_UNROLLED)):
+            word, where_set, elsewhere = term(index)
+            present = jnp.clip(end - index, 0, 1)  # a choice would become a mispredicted branch
+            sums = sums + jnp.where(is_set(word), where_set, elsewhere) * present.astype(float)
+        return sums
+
+    first = jnp.asarray(first, jnp.int32)
+    return loop(first + _UNROLLED, end, add, add(first, jnp.zeros((), float)), by=_UNROLLED)

@@ -1,0 +1,125 @@
+"""All that a kernel asks of a machine."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, vmap
+
+from ssmc_jax.backends.acceptance import Acceptance
+from ssmc_jax.backends.packed import PackedBits, flipped, words_for
+from ssmc_jax.core.pytrees import Numbers, Pytree, static
+from ssmc_jax.core.randomness import Stream
+from ssmc_jax.problems.terms import Terms
+from ssmc_jax.spaces import Sites
+
+Positions = Any  # a population's sites as a layout holds them: a pytree, walkers on its first axes
+
+
+class Swept(NamedTuple):
+    words: Array
+    energies: Array
+    slopes: Array  # each walker's d log P / dβ, where asked for
+
+
+class Layout(Pytree):
+    """How the walkers of one space are held and moved, a whole population at a time."""
+
+    def draw(self, stream: Stream, walkers: int) -> Positions:
+        """From the space's default start."""
+        raise NotImplementedError
+
+    def encode(self, sites: Sites) -> Positions:
+        raise NotImplementedError
+
+    def contains(self, sites: Sites) -> Array:
+        return jnp.asarray(True)
+
+    def has_negative_rate(self) -> Array:
+        """Whether some edge's rate is negative, which a sum of rates can hide."""
+        return jnp.asarray(False)
+
+    def energies(self, positions: Positions) -> Array:
+        raise NotImplementedError
+
+    def out_rates(self, positions: Positions) -> Array:
+        raise NotImplementedError
+
+    def jump(
+        self, stream: Stream, positions: Positions, energies: Array, moving: Array
+    ) -> tuple[Positions, Array]:
+        """Positions and energies after the `moving` walkers take one move each."""
+        raise NotImplementedError
+
+    @property
+    def steps_a_recount(self) -> Array | None:
+        """How often energies need counting afresh, where `jump` adds up changes that round."""
+        return None
+
+
+class StringLayout(Layout):
+    """Bit strings, each packed into words. A subclass may hold them otherwise during a sweep."""
+
+    variables: int = static()
+    active: Numbers  # variables past this count are padding
+    flip_rate: Numbers
+
+    def draw(self, stream: Stream, walkers: int) -> PackedBits:
+        return PackedBits.trimmed(stream.bits((walkers, words_for(self.variables))), self.variables)
+
+    def encode(self, sites: Array | PackedBits) -> PackedBits:
+        return sites if isinstance(sites, PackedBits) else PackedBits.pack(sites)
+
+    def contains(self, sites: Array | PackedBits) -> Array:
+        if isinstance(sites, PackedBits):
+            return jnp.asarray(True)
+        return jnp.all(sites == sites.astype(bool).astype(sites.dtype))
+
+    def out_rates(self, positions: PackedBits) -> Array:
+        rate = jnp.asarray(self.flip_rate, float) * jnp.asarray(self.active, float)
+        return jnp.full(len(positions.words), rate)
+
+    def jump(
+        self, stream: Stream, positions: PackedBits, energies: Array, moving: Array
+    ) -> tuple[PackedBits, Array]:
+        variables = stream.below(self.active, moving.shape)
+        after = vmap(self.energy_after_flip)(positions.words, variables, energies)
+        words = vmap(flipped)(positions.words, variables, moving)
+        return positions.replace(words=words), jnp.where(moving, after, energies)
+
+    def flip(self, positions: PackedBits, flips: Array) -> PackedBits:
+        """With every bit flipped that is set in `flips[walker, variable]`."""
+        return positions.replace(words=positions.words ^ PackedBits.pack(flips).words)
+
+    def energy_after_flip(self, words: Array, variable: Array, energy: Array) -> Array:
+        """Of one string."""
+        raise NotImplementedError
+
+    def sweep(self, sweeps: Array, words: Array, energies: Array, acceptance: Acceptance) -> Swept:
+        """Offers every bit of every walker so many flips, in a way that keeps Gibbs's law."""
+        raise NotImplementedError
+
+
+class TermLayout(StringLayout):
+    """The strings of a problem, with tables built from its terms."""
+
+    offset: Numbers
+
+    @classmethod
+    def of(cls, terms: Terms, rounded: bool) -> Self | None:
+        """None if the terms do not suit it. `rounded` sizes let like instances share a program."""
+        raise NotImplementedError
+
+    @classmethod
+    def with_tables(cls, terms: Terms, variables: int, *tables: Any) -> Self:
+        rate = np.float64(1 / max(terms.variables, 1))
+        return cls(variables, np.int32(terms.variables), rate, np.float64(terms.constant), *tables)
+
+    def reweighted(self, terms: Terms) -> Self:
+        """For the same literals under other weights."""
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        """The walkers that it sweeps as one, or that a search does best to give it."""
+        raise NotImplementedError

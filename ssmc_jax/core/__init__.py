@@ -1,0 +1,1 @@
+"""Pytrees, random streams, faults, errors and files: what all else stands on."""

@@ -1,0 +1,140 @@
+"""Faults that would make a run's law wrong, and derivatives that would silently be zero.
+
+A kernel cannot raise inside a compiled loop, so it sets a bit in its state. `report` turns the
+bits into an error after the loop.
+"""
+
+import enum
+import functools
+import numbers
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from ssmc_jax.core.errors import NotDifferentiableError, SimulationError, TooLargeError
+from ssmc_jax.core.pytrees import is_traced
+
+
+class Fault(enum.IntFlag):
+    NAN_ENERGY = 1
+    NEGATIVE_RATE = 2
+    TIME_STEP_TOO_LARGE = 4
+    TOO_MANY_STEPS = 8
+    NEGATIVE_ENERGY = 16
+    BAD_START = 32
+    RATE_ABOVE_BOUND = 64
+    EXTINCT = 128
+    UNRESOLVED = 256
+
+
+_ADVICE = {
+    Fault.NAN_ENERGY: "NaN energy: the space gave a NaN or infinite energy; use a finite penalty",
+    Fault.NEGATIVE_RATE: "negative rate: a rate, the duration, or the schedule's a, b or β is "
+    "negative or NaN",
+    Fault.TIME_STEP_TOO_LARGE: "time step too large: a walker's probability to stay is negative; "
+    "lower dt, or pass dt=None to adapt it",
+    Fault.TOO_MANY_STEPS: "too many steps: the run needs more than 2^31; lower the rates or the "
+    "duration, or raise dt",
+    Fault.NEGATIVE_ENERGY: "negative energy: this kernel needs energies of at least 0; shift them",
+    Fault.BAD_START: "bad start: a start site is outside the space, or the start distribution has "
+    "a negative entry or no mass",
+    Fault.RATE_ABOVE_BOUND: "rate above its bound: the schedule exceeds the bound used for "
+    "thinning; give a larger one",
+    Fault.EXTINCT: "extinct population: every walker died; use more walkers or a smaller dt",
+    Fault.UNRESOLVED: "unresolved: the exact solution needs more steps than max_steps; raise it, "
+    "or the tolerance",
+}
+
+
+def flag(fault: Fault, happened: Any) -> Array:
+    """The fault's bit if it happened anywhere, else 0."""
+    return jnp.where(jnp.any(happened), np.int32(fault), np.int32(0))
+
+
+def raise_faults(faults: Any) -> None:
+    """Raise an error that names every fault set in any of the concrete `faults`."""
+    found = int(np.bitwise_or.reduce(np.asarray(faults), axis=None))
+    if found:
+        raise SimulationError("; ".join(text for fault, text in _ADVICE.items() if found & fault))
+
+
+def merge_faults(faults: Array) -> Array:
+    return lax.reduce(faults, np.int32(0), lax.bitwise_or, tuple(range(faults.ndim)))
+
+
+@custom_vmap
+def merged_over_vmap(faults: Array) -> Array:
+    return merge_faults(faults)
+
+
+@merged_over_vmap.def_vmap
+def _merge_batch(axis_size: int, batched: Any, faults: Array) -> tuple[Array, bool]:
+    return merged_over_vmap(faults), False
+
+
+def report(faults: Array) -> None:
+    """`raise_faults` now, or, under a user's `jit`, when the compiled program meets a fault."""
+    if not is_traced(faults):
+        raise_faults(faults)
+        return
+
+    def call_host(found: Array) -> None:
+        lax.cond(found != 0, lambda: jax.debug.callback(raise_faults, found), lambda: None)
+
+    # A program exported for another platform cannot call back into this process.
+    here = {"gpu": ("cuda", "rocm")}.get(jax.default_backend(), (jax.default_backend(),))
+    lax.platform_dependent(
+        merged_over_vmap(faults), default=lambda found: None, **dict.fromkeys(here, call_host)
+    )
+
+
+def without_derivative(tree: Any, advice: str) -> Any:
+    """The same tree, but differentiating with respect to any of its leaves raises `advice`."""
+    if not is_traced(tree):
+        return tree
+    return jax.tree.map(lambda leaf: _refusal(advice)(leaf) if is_traced(leaf) else leaf, tree)
+
+
+@functools.cache
+def _refusal(advice: str) -> Callable[[Any], Any]:
+    identity = jax.custom_jvp(lambda leaf: leaf)
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
+            return primals[0], tangents[0]
+        raise NotDifferentiableError(advice)
+
+    identity.defjvp(refuse, symbolic_zeros=True)
+    return identity
+
+
+def require_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(
+            f"{name} must be a whole number of at least {least}, known before jit; got {value!r}"
+        )
+    return int(value)
+
+
+def memory_limit() -> int:
+    """Bytes that the default device can hold."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return int(limit)
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
+        return 2**40
+
+
+def require_memory(needed: float, what: str, advice: str) -> None:
+    if needed > (limit := memory_limit()):
+        raise TooLargeError(
+            f"request beyond memory: {what} needs about {needed / 2**30:,.1f} GiB and the device "
+            f"has {limit / 2**30:,.1f} GiB; {advice}"
+        )

@@ -1,0 +1,78 @@
+"""Each built-in part of a job as its name and its public data, for `identity`.
+
+These are a part of the checkpoint format, so they stay as they are when a class changes inside.
+"""
+
+from typing import Any
+
+from ssmc_jax import kernels
+from ssmc_jax.backends import LaidOut
+from ssmc_jax.ensemble.searching import Search
+from ssmc_jax.ensemble.simulation import Simulation
+from ssmc_jax.kernels import descents
+from ssmc_jax.kernels.base import Start
+from ssmc_jax.schedules import Schedule, shapes
+from ssmc_jax.spaces import BitStrings, Graph, StagedGraph, Tree, landscapes
+from ssmc_jax.spaces.trees import implicit, listed, spines, weights
+from ssmc_jax.statistics.reducers import base, counts, histograms, moments, ranks
+
+_GRAPH = "energies sources targets edge_rates"
+_TREE = "depth energy_drop upward edge_weights"
+
+REDUCERS: dict[type, tuple[str, str]] = {
+    counts.SuccessReducer: ("successes", ""),
+    counts.FirstHitReducer: ("first hit", ""),
+    moments.MeanReducer: ("mean", ""),
+    histograms.HistogramReducer: ("histogram", "bins edges"),
+    ranks.QuantileReducer: ("quantiles", "levels"),
+    base.CustomReducer: ("custom", ""),
+}
+_PARTS: dict[type, tuple[str, str]] = {
+    Simulation: ("simulation", "space schedule kernel start record record_points families"),
+    Search: ("search", "tree schedule kernel start keep_sites"),
+    Start: ("start", "walkers distribution sites"),
+    Graph: ("graph", _GRAPH),
+    StagedGraph: ("staged graph", f"{_GRAPH} stage_rates"),
+    landscapes.WeightChain: ("weight chain", _GRAPH),
+    landscapes.Landscape: ("landscape", "energies flip_rate"),
+    BitStrings: ("bit strings", "variables function parameters flip_rate"),
+    Tree: ("tree", _TREE),
+    spines.Comb: ("comb", f"{_TREE} tooth"),
+    spines.Waterfall: ("waterfall", _TREE),
+    listed.Listed: ("listed tree", f"{_TREE} edge_parents edge_children goals"),
+    implicit.Implicit: ("implicit tree", f"{_TREE} root_node count_of child_of goal_test"),
+    implicit.Visit: ("visit", "node level parent index"),
+    weights.Equal: ("equal weights", "value"),
+    weights.Matching: ("gww weights", ""),
+    weights.ByChild: ("weights by child", "values"),
+    listed.ByEdge: ("weights by edge", "values"),
+    weights.FromFunction: ("weights from a function", "function"),
+    Schedule: ("schedule", "duration"),
+    shapes.PiecewiseLinear: ("piecewise-linear", "duration a b"),
+    shapes.Geometric: ("geometric", "duration a b"),
+    shapes.Constant: ("constant", "duration a b"),
+    shapes.Staged: ("staged", "duration a b count"),
+    shapes.Thermal: ("thermal", "duration betas selection"),
+    shapes.FromFunction: ("schedule from a function", "duration function parameters"),
+    kernels.Step: ("step", "dt fraction skip_idle"),
+    kernels.Sweep: ("sweep", "dt sweeps rule form"),
+    kernels.BirthDeath: ("birth-death", "dt fraction capacity"),
+    kernels.FlemingViot: ("fleming-viot", "bounds"),
+    descents.GoWithTheWinners: ("gww", ""),
+    descents.UniformOverNodes: ("gww-uniform", ""),
+    descents.Branching: ("gww-branching", ""),
+    descents.Lazy: ("lazy", ""),
+    descents.Independent: ("independent", ""),
+    **{kind: (name, f"of {fields}") for kind, (name, fields) in REDUCERS.items()},
+}
+
+
+def described(part: Any) -> list[Any]:
+    """Of a user's subclass, the nearest built-in class is described."""
+    if isinstance(part, LaidOut):
+        terms, name = part.terms(), "bit-sliced terms" if part.bit_sliced else "terms"
+        table = terms.spins, terms.starts, terms.literals, terms.weights, terms.constant
+        return [name, part.variables, table, part.flip_rate]
+    kind = next((kind for kind in type(part).__mro__ if kind in _PARTS), None)
+    name, fields = ("", "") if kind is None else _PARTS[kind]
+    return [name, *(getattr(part, field) for field in fields.split())]

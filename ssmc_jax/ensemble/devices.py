@@ -1,0 +1,157 @@
+"""Running a range of run numbers on a mesh of devices.
+
+A device takes a batch of runs at once, and many batches in one call. Their number is traced, so
+chunks of any length share one compiled program.
+"""
+
+import functools
+import json
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ssmc_jax.core import guards
+from ssmc_jax.ensemble.measurement import Measurement, Outline, Together, measure
+
+_BATCH_BYTES = {"cpu": 2**17}  # of loop state: what a CPU's cache holds
+_BATCH_BYTES_ELSEWHERE = 2**26
+_FEWEST_WALKERS_AT_ONCE = 32  # to fill the sweep's vector lanes
+_WORKING_COPIES = 8  # of a run's largest array, alive at once
+_CHUNK_BYTES = 2**22  # of observations, from each device
+_CHUNK_RUNS = 2**17
+
+
+def mesh_of(devices: Sequence[Any] | None) -> Mesh:
+    devices = jax.devices() if devices is None else devices
+    if not (
+        isinstance(devices, Sequence)
+        and all(isinstance(device, jax.Device) for device in devices)
+        and 0 < len(devices) == len(set(devices))
+    ):
+        raise ValueError("devices must be a list of different devices, such as jax.devices()[:2]")
+    processes = {device.process_index for device in devices}
+    if processes != {jax.process_index()} and len(processes) != jax.process_count():
+        raise ValueError("devices must be this process's own, or include some of every process")
+    return Mesh(np.array(devices), ("runs",))
+
+
+def full_batch(outline: Outline, walkers: int, mesh: Mesh) -> int:
+    """How many runs keep one device busy and fit in it: a power of two."""
+    needed = _WORKING_COPIES * outline.widest_bytes
+    guards.require_memory(needed, "one run", "use fewer walkers, or record less")
+    budget = _BATCH_BYTES.get(mesh.devices.flat[0].platform, _BATCH_BYTES_ELSEWHERE)
+    filling = _FEWEST_WALKERS_AT_ONCE // walkers if walkers else 1
+    busy = max(budget // outline.carried_bytes, filling)
+    # Processes must agree on the batch, so a mesh of several cannot ask its own device's size.
+    room = 2**32 if mesh.is_multi_process else guards.memory_limit() // 4
+    return 1 << max(1, min(busy, room // needed)).bit_length() - 1
+
+
+class Runner:
+    """Observations of any range of runs, on the host of every process. Making one compiles."""
+
+    def __init__(
+        self,
+        measurement: Measurement | Together,
+        outline: Outline,
+        mesh: Mesh,
+        runs: int | None,
+        chunk: int | None,
+    ) -> None:
+        batch = full_batch(outline, measurement.walkers, mesh)
+        if runs is not None:
+            batch = min(batch, 1 << (-(-runs // mesh.size) - 1).bit_length())
+        if chunk is not None:
+            batch = min(batch, max(1, chunk // mesh.size))
+        slots = max(1, min(_CHUNK_RUNS, _CHUNK_BYTES // outline.observed_bytes) // batch)
+        self.round = batch * mesh.size  # runs in one batch on every device
+        self.most = min(slots * self.round, chunk or slots * self.round)
+        # Narrowed first: processes compare a double with its own narrowed copy, and disagree.
+        narrowed = jax.tree.map(_as_jax_holds_it, measurement)
+        placed = jax.device_put(narrowed, NamedSharding(mesh, PartitionSpec()))
+        numbers = np.uint32(0), np.uint32(0), np.int32(0)
+        program = run_batches.lower(placed, *numbers, mesh=mesh, batch=batch, slots=slots).compile()
+        self._call, self._double = functools.partial(program, placed), jax.enable_x64.value
+
+    def observe(self, first: int, count: int) -> tuple[Any, np.ndarray]:
+        """The observations and the faults of `count` runs, which is at most `most`."""
+        high, low = divmod(first, 2**32)
+        rounds = -(-count // self.round)
+
+        def compute() -> Any:
+            with jax.enable_x64(self._double):
+                return jax.device_get(self._call(np.uint32(low), np.uint32(high), np.int32(rounds)))
+
+        # In another thread, so that Ctrl-C need not wait for a long run to end.
+        worker = ThreadPoolExecutor(1)
+        try:
+            filled = worker.submit(compute).result()
+        finally:
+            worker.shutdown(wait=False)
+        return jax.tree.map(lambda x: x.reshape(len(x) * self.round, *x.shape[2:])[:count], filled)
+
+
+def _as_jax_holds_it(leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray | np.generic | float | int):
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+    return leaf
+
+
+@functools.partial(jax.jit, static_argnames=("mesh", "batch", "slots"))
+def run_batches(
+    measurement: Any, low: Array, high: Array, rounds: Array, *, mesh: Mesh, batch: int, slots: int
+) -> Any:
+    """Arrays of shape (slots, devices × batch, ...) whose first `rounds` rows are filled."""
+
+    def on_device(measurement: Any, low: Array, high: Array, rounds: Array) -> Any:
+        def fill(slot: Array, buffers: Any) -> Any:
+            first = (slot * mesh.size + lax.axis_index("runs")) * batch
+            lows = low + first.astype(jnp.uint32) + jnp.arange(batch, dtype=jnp.uint32)
+            highs = jnp.where(lows < low, high + 1, high)
+            found = jax.vmap(measure, (None, 0, 0))(measurement, lows, highs)
+            put = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
+            return jax.tree.map(put, buffers, found)
+
+        shapes = measure.eval_shape(measurement, low, high)
+        blank = jax.tree.map(lambda x: jnp.zeros((slots, batch, *x.shape), x.dtype), shapes)
+        return lax.fori_loop(np.int32(0), rounds, fill, blank)
+
+    whole, split = PartitionSpec(), PartitionSpec(None, "runs")
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
+    filled = sharded(measurement, low, high, rounds)
+    if mesh.is_multi_process:
+        return lax.with_sharding_constraint(filled, NamedSharding(mesh, whole))
+    return filled
+
+
+def leads(mesh: Mesh) -> bool:
+    """Whether this process is the one that keeps time, shows progress and touches files."""
+    return not mesh.is_multi_process or jax.process_index() == 0
+
+
+def from_leader(mesh: Mesh, action: Callable[[], bytes]) -> bytes:
+    """Do something in the leading process alone. All get its bytes, or its file error."""
+    if not mesh.is_multi_process:
+        return action()
+    message, failed = b"", False
+    if leads(mesh):
+        try:
+            message = action()
+        except OSError as error:
+            message = json.dumps([error.errno, error.strerror, error.filename]).encode()
+            failed = True
+    heading = np.array([len(message), failed], np.int32)
+    length, failed = multihost_utils.broadcast_one_to_all(heading)
+    padded = message.ljust(1 << max(int(length), 64).bit_length())  # few shapes to compile
+    message = multihost_utils.broadcast_one_to_all(np.frombuffer(padded, np.uint8))
+    message = np.asarray(message, np.uint8)[:length].tobytes()
+    if failed:
+        raise OSError(*json.loads(message))
+    return message

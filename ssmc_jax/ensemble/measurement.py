@@ -1,0 +1,122 @@
+"""One numbered run as the reducers see it, and what its traced program tells about it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from ssmc_jax.core import guards
+from ssmc_jax.core.forks import require_unforked
+from ssmc_jax.core.pytrees import Pytree, is_traced, set_fields, static
+from ssmc_jax.core.randomness import run_key
+from ssmc_jax.ensemble.pacing import bytes_of
+from ssmc_jax.statistics.reducers.base import Reducer
+
+
+class Measurement(Pytree):
+    """Calling it with the two halves of a run's number gives the observations and the fault."""
+
+    key_data: Any
+    run: Any
+    reducers: tuple[Reducer, ...]
+    names: tuple[str, ...] = static()
+    key_kind: Any = static()
+
+    def __init__(
+        self, key: Array, run: Callable[[Array], Any], reducers: Mapping[str, Reducer]
+    ) -> None:
+        require_unforked()
+        if is_traced(key, run):
+            raise TypeError("sample is a loop on the host: under jit, vmap or grad use simulate")
+        if not callable(run):
+            raise TypeError(
+                "run must map a key to one run's result, as ssmc.Simulation and "
+                f"ssmc.trees.Search do; got {type(run).__name__}"
+            )
+        if not (
+            isinstance(reducers, Mapping)
+            and reducers
+            and all(isinstance(n, str) and isinstance(r, Reducer) for n, r in reducers.items())
+        ):
+            raise TypeError("reducers must be a dict such as {'p': reducers.successes('reached')}")
+        if jax.tree_util.all_leaves([run]):  # a plain function
+            run = jax.tree_util.Partial(run)
+        key = typed_key(key)
+        set_fields(self, run=run, reducers=tuple(reducers.values()), names=tuple(reducers))
+        key_data = np.asarray(jax.random.key_data(key))
+        set_fields(self, key_data=key_data, key_kind=jax.random.key_impl(key))
+        guards.require_memory(32 * self.walkers, f"{self.walkers:,} walkers", "use fewer")
+
+    @property
+    def walkers(self) -> int:
+        """Of a built-in run; 0 for a user's own."""
+        return int(getattr(getattr(self.run, "start", None), "walkers", 0))
+
+    def __call__(self, low: Array, high: Array) -> tuple[Any, Array]:
+        key = jax.random.wrap_key_data(self.key_data, impl=self.key_kind)
+        result = self.run(run_key(key, low, high))
+        parts = jax.tree.leaves(result, is_leaf=lambda part: hasattr(part, "fault"))
+        faults = [jnp.ravel(part.fault) for part in parts if hasattr(part, "fault")]
+        fault = guards.merge_faults(jnp.concatenate([jnp.zeros(1, jnp.int32), *faults]))
+        return tuple(reducer.observe(result) for reducer in self.reducers), fault
+
+
+class Together(Pytree):
+    """Measurements of one structure, stacked, and run side by side."""
+
+    stacked: Measurement
+
+    @property
+    def walkers(self) -> int:
+        return self.stacked.walkers * len(self.stacked.key_data)
+
+    def __call__(self, low: Array, high: Array) -> tuple[Any, Array]:
+        return jax.vmap(lambda one: one(low, high))(self.stacked)
+
+
+def typed_key(key: Any) -> Array:
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"key must come from jax.random.key(seed); got {type(key).__name__}")
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    if key.shape:
+        raise ValueError(f"give one key, not an array of shape {key.shape}")
+    return key
+
+
+# Under `jit`, so that it is traced once for its sizes, its digest and its loop.
+measure = jax.jit(lambda measurement, low, high: measurement(low, high))
+
+
+class Outline:
+    """The traced program of one run, and the sizes in it."""
+
+    def __init__(self, measurement: Measurement | Together) -> None:
+        traced = measure.trace(measurement, np.uint32(0), np.uint32(0))
+        self.program, self.shapes = traced.jaxpr, traced.out_info
+        self.observed_bytes = bytes_of(self.shapes)
+        sizes = [
+            (equation.primitive.name, bytes_of([out.aval for out in equation.outvars]))
+            for program in programs_in(self.program)
+            for equation in opened(program).eqns
+        ]
+        self.widest_bytes = max(size for _, size in sizes)
+        loops = [size for name, size in sizes if name in ("while", "scan")]
+        self.carried_bytes = max(1, max(loops, default=self.widest_bytes))
+
+
+def opened(program: Any) -> core.Jaxpr:
+    return program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
+
+
+def programs_in(program: Any) -> Iterator[Any]:
+    """A program and all those inside it."""
+    yield program
+    for equation in opened(program).eqns:
+        for value in jax.tree.leaves(equation.params):
+            if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+                yield from programs_in(value)

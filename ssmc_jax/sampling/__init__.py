@@ -1,1 +1,0 @@
-"""Any number of runs: streamed in chunks, sharded over devices, reduced, and resumable."""

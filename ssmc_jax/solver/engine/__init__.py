@@ -1,0 +1,1 @@
+"""What carries anneals out: the compiled program, its cache, and the threads."""

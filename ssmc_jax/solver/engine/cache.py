@@ -1,0 +1,135 @@
+"""Compiled programs, kept for this process and on disk.
+
+JAX's own persistent cache is a global setting, and is consulted only after tracing, which alone
+takes longer than most searches.
+"""
+
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import re
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+from ssmc_jax.backends import compile_quickly
+from ssmc_jax.core.files import replacing
+
+_FORMAT = b"ssmc-jax compiled program, format 1\n"
+_MOST_KEPT = 200
+_loaded: dict[Any, Any] = {}
+_compiling = threading.Lock()
+
+
+class Program:
+    """A function for arguments like the example's. It takes their leaves and gives a flat list.
+
+    A stored program is tried on the example before it is trusted, so that call should be cheap.
+    """
+
+    def __init__(self, function: Callable[..., Any], example: Any, double: bool) -> None:
+        self._function, self._double = function, double
+        self._leaves, self._structure = jax.tree.flatten(example)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in self._leaves)
+        self._key = function.__name__, self._structure, shapes, double, _settings()
+
+    @property
+    def is_loaded(self) -> bool:
+        return self._key in _loaded
+
+    def load(self) -> None:
+        with _compiling, jax.enable_x64(self._double):
+            if not self.is_loaded:
+                _loaded[self._key] = self._stored_or_new(_path(self._key))
+        self._compiled, self._leaves = _loaded[self._key], []
+
+    def __call__(self, *leaves: Any) -> list[Any]:
+        with jax.enable_x64(self._double):
+            return self._compiled(*leaves)
+
+    def _stored_or_new(self, path: Path | None) -> Any:
+        if path is not None and path.exists():
+            with suppress(Exception):  # a damaged, foreign or failing file is only a cache miss
+                return self._tried(path.read_bytes())
+            with suppress(OSError):
+                path.unlink()
+        function, structure = self._function, self._structure
+
+        def flat(*leaves: Any) -> list[Any]:
+            return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+
+        if path is not None and jax.config.values["jax_compilation_cache_dir"]:
+            # What JAX loads from its own cache cannot be stored again; a new name is never there.
+            flat.__name__ = f"program_{os.urandom(8).hex()}"
+        program = compile_quickly(jax.jit(flat).lower(*self._leaves))
+        if path is not None:
+            with suppress(OSError, NotImplementedError, ValueError, jax.errors.JaxRuntimeError):
+                _store(path, pickle.dumps(serialize_executable.serialize(program)))
+        return program
+
+    def _tried(self, stored: bytes) -> Any:
+        content = stored.removeprefix(_FORMAT)
+        if hashlib.sha256(content[32:]).digest() != content[:32]:
+            raise ValueError("damaged program")
+        code, inputs, outputs = pickle.loads(content[32:])
+        program = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+        )
+        jax.block_until_ready(program(*self._leaves))
+        return program
+
+
+def _store(path: Path, content: bytes) -> None:
+    with replacing(path, mode=0o600) as file:
+        file.write(_FORMAT + hashlib.sha256(content).digest() + content)
+    for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-_MOST_KEPT]:
+        old.unlink()
+
+
+def _path(key: Any) -> Path | None:
+    """Where this program belongs, unless the cache is off or others could plant code in it."""
+    with suppress(OSError, RuntimeError):
+        if (named := os.environ.get("SSMC_CACHE_DIR")) == "":
+            return None
+        caches = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+        folder = Path(named) if named else Path(caches, "ssmc-jax").expanduser()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status, name = folder.stat(), re.sub(r" at 0x\w+", "", repr((key, _build())))
+        shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o22)
+        return None if shared else folder / f"{hashlib.sha256(name.encode()).hexdigest()}.program"
+    return None
+
+
+def _settings() -> str:
+    """Every option of JAX's that may shape a program: all but those about logs and caches."""
+    values = jax.config.values
+    return repr([values[name] for name in _shaping(len(values))])
+
+
+@functools.cache
+def _shaping(known: int) -> list[str]:
+    idle = ("cache", "log_", "logging", "traceback", "dump", "jax_enable_x64")
+    return sorted(name for name in jax.config.values if not any(part in name for part in idle))
+
+
+@functools.cache
+def _build() -> Any:
+    """All else that machine code depends on: our source, JAX, XLA's flags and the processor."""
+    package, source = Path(__file__).parents[2], hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        source.update(path.read_bytes())
+    features = [platform.machine()]
+    with suppress(OSError), open("/proc/cpuinfo") as info:
+        features += [next((line for line in info if line.startswith(("flags", "Features"))), "")]
+    device = jax.local_devices()[0]
+    versions = jax.__version__, jaxlib.__version__, device.client.platform_version
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    return source.hexdigest(), versions, flags, features, device.device_kind

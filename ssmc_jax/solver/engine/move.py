@@ -1,0 +1,58 @@
+"""What the solver asks of a kind of move."""
+
+from collections.abc import Iterator
+from importlib import import_module
+from typing import ClassVar
+
+from jax import Array
+
+from ssmc_jax.backends import Task
+from ssmc_jax.kernels import Kernel
+from ssmc_jax.problems.terms import Terms
+from ssmc_jax.solver.anneals import Anneal, Report
+from ssmc_jax.solver.calibration import Calibration
+from ssmc_jax.solver.engine.walk import Walk
+from ssmc_jax.solver.shapes import Shape
+
+
+class Move:
+    """A kernel for the one population loop, and the host's part in an anneal with it."""
+
+    thermal: ClassVar[bool] = False  # whether it reads β and a form, not a and b
+    slots_a_walker: ClassVar[int] = 1  # above 1, the population's size varies
+
+    def __init__(
+        self, terms: Terms, calibration: Calibration, selection: float | None, given: Shape | None
+    ) -> None:
+        """`given` is the user's schedule, in the problem's own energies."""
+        self.terms, self.calibration = terms, calibration
+        self.selection, self.given = selection, given
+
+    @staticmethod
+    def task(form: str) -> Task:
+        return Task()
+
+    @staticmethod
+    def kernel(knots: Array, first_step: Array, form: str) -> Kernel:
+        """Traced, from the table that `anneal` gives to `Walk.call`."""
+        raise NotImplementedError
+
+    def population(self, walkers: int | None, runs: int | None, width: int) -> tuple[int, int]:
+        """Those of the walkers and runs that the user left open, for a layout of this width."""
+        raise NotImplementedError
+
+    def lengths(self) -> tuple[int, int, int]:
+        """Of the pilot, of the first anneal after it, and of the longest that is worth its time."""
+        raise NotImplementedError
+
+    def shape(self) -> Shape:
+        """The default schedule, for the scales as they now stand."""
+        raise NotImplementedError
+
+    def anneal(self, walk: Walk, anneal: Anneal, shape: Shape) -> Iterator[Report]:
+        raise NotImplementedError
+
+
+def move_named(method: str) -> type[Move]:
+    move: type[Move] = import_module(f"ssmc_jax.solver.moves.{method.replace('-', '_')}").MOVE
+    return move

@@ -1,0 +1,125 @@
+"""The solver's one compiled function: carry an anneal on for some steps."""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssmc_jax.backends import PackedBits, TermLayout, words_for
+from ssmc_jax.core.guards import merge_faults
+from ssmc_jax.core.pytrees import Numbers, Pytree, static, take
+from ssmc_jax.core.randomness import Stream
+from ssmc_jax.ensemble.driver import Best, drive
+from ssmc_jax.kernels import Kernel, Population, StepInfo
+from ssmc_jax.kernels.base import Start
+from ssmc_jax.kernels.clock import Clock
+from ssmc_jax.schedules.shapes import PiecewiseLinear
+from ssmc_jax.solver.ladders import RUNGS
+from ssmc_jax.solver.shapes import KNOTS
+from ssmc_jax.spaces import Space
+
+
+class Setup(Pytree):
+    kernel: Callable[[Array, Array, str], Kernel] = static()  # a `Move`'s
+    form: str = static()
+    walkers: int = static()
+    runs: int = static()
+    slots_a_walker: int = static()
+    traces_lows: bool = static()
+
+
+class Orders(NamedTuple):
+    """What a call is to do. It travels as one array, since each argument has a price."""
+
+    salt_low: Numbers
+    salt_high: Numbers
+    first_step: Numbers  # 0 begins an anneal
+    last_step: Numbers
+    from_start: Numbers  # whether walkers begin at the start given, or at random
+
+
+class Progress(NamedTuple):
+    """What a call did, as one array; energies and words come beside it."""
+
+    done: Numbers
+    steps: Numbers  # summed over runs
+    deaths: Numbers
+    fault: Numbers
+
+
+class _Tally(Pytree):
+    best: Best
+    deaths: Array
+    lows: Array
+
+    def after(self, population: Population, info: StepInfo) -> "_Tally":
+        here = jnp.arange(len(self.lows), dtype=jnp.int32) == (population.clock.steps - 1) % RUNGS
+        lows = jnp.where(here, jnp.min(population.energies), self.lows)
+        deaths = self.deaths + jnp.sum(info.died, dtype=jnp.int32)
+        return _Tally(self.best.after(population, info), deaths, lows)
+
+
+def advance(
+    setup: Setup,
+    layout: TermLayout,
+    knots: Array,
+    start: Array,
+    orders: Array,
+    populations: Population,
+) -> tuple[Array, Array, Array, Population]:
+    """The columns of `knots` are the schedule's a, b and duration, unless the kernel reads them
+    itself. `start` is one packed string.
+
+    Returns the `Progress`; the lowest energy after each step, at its number modulo `RUNGS`, and
+    last the lowest of this call; that one's string; and the populations.
+    """
+    given, space = Orders(*orders), cast(Space, layout)  # built-in kernels take either
+    schedule = PiecewiseLinear(knots[0, 2], knots[:, 0], knots[:, 1])
+    kernel = setup.kernel(knots, given.first_step, setup.form)
+
+    def begin(stream: Stream) -> Population:
+        drawn = layout.draw(stream, setup.walkers)
+        positions = drawn.replace(words=jnp.where(given.from_start != 0, start[None], drawn.words))
+        return kernel.init(stream, space, schedule, Start(setup.walkers, sites=positions))
+
+    def run(number: Numbers, population: Population) -> tuple[Population, _Tally]:
+        salt = Stream(given.salt_low.astype(jnp.uint32), given.salt_high.astype(jnp.uint32))
+        stream = salt.fold(number)
+        fresh = given.first_step == 0
+        population = lax.cond(fresh, lambda: begin(stream.fold(-1)), lambda: population)
+        none = Best(PackedBits(start, layout.variables), jnp.asarray(jnp.inf, float))
+        tally = _Tally(none, jnp.zeros((), jnp.int32), jnp.zeros(RUNGS if setup.traces_lows else 0))
+        return drive(stream, kernel, space, schedule, (population, tally), given.last_step)
+
+    if setup.runs == 1:  # batching would double the time to trace
+        ends = run(np.int32(0), jax.tree.map(lambda leaf: leaf[0], populations))
+        populations, tallies = jax.tree.map(lambda leaf: leaf[None], ends)
+    else:
+        populations, tallies = jax.vmap(run)(np.arange(setup.runs, dtype=np.int32), populations)
+    best = take(tallies.best, jnp.argmin(tallies.best.energy))
+    steps = jnp.maximum(populations.clock.steps - given.first_step, 0)
+    sums = (jnp.sum(counts, dtype=jnp.int32) for counts in (steps, tallies.deaths))
+    progress = jnp.int32(jnp.all(populations.done)), *sums, merge_faults(populations.fault)
+    lows = jnp.append(tallies.lows[0], best.energy)
+    return jnp.array(progress, jnp.int32), lows, best.position.words, populations
+
+
+def blank_arguments(setup: Setup, variables: int, real: np.dtype) -> tuple[Numbers, ...]:
+    """Those of `advance` after the space, for a call that does nothing; made without compiling."""
+    slots, words = setup.walkers * setup.slots_a_walker, words_for(variables)
+
+    def zeros(dtype: type | np.dtype, *shape: int) -> Numbers:
+        return np.zeros((setup.runs, *shape), dtype)
+
+    populations = Population(
+        PackedBits(zeros(np.uint32, slots, words), variables),
+        zeros(real, slots),
+        Clock(zeros(real), zeros(np.int32), zeros(np.int32), zeros(bool), zeros(real)),
+        zeros(np.int32),
+        zeros(bool, slots) if slots > setup.walkers else None,
+    )
+    orders = np.array(Orders(0, 0, first_step=1, last_step=0, from_start=0), np.int32)
+    return np.ones((KNOTS, 3), real), np.zeros(words, np.uint32), orders, populations

@@ -1,0 +1,17 @@
+"""The step's anneals, with walkers that die or duplicate."""
+
+from jax import Array
+
+from ssmc_jax.kernels import BirthDeath, Kernel
+from ssmc_jax.solver.moves.step import FRACTION, Stepping
+
+
+class Branching(Stepping):
+    slots_a_walker = BirthDeath.capacity
+
+    @staticmethod
+    def kernel(knots: Array, first_step: Array, form: str) -> Kernel:
+        return BirthDeath(fraction=FRACTION)
+
+
+MOVE = Branching

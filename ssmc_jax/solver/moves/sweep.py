@@ -1,0 +1,150 @@
+"""Sweeps: cooling, then merging the walkers, and then pulses of heat where there are walls."""
+
+import functools
+import math
+import time
+from collections.abc import Iterator
+from itertools import islice
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmc_jax.backends import Task, layout_of
+from ssmc_jax.core.pytrees import Scalar, static, take
+from ssmc_jax.core.randomness import Key
+from ssmc_jax.kernels import Kernel, Population, StepInfo, Sweep
+from ssmc_jax.kernels.base import Start
+from ssmc_jax.kernels.clock import Clock
+from ssmc_jax.kernels.sweep import sharing_thresholds
+from ssmc_jax.schedules import Schedule
+from ssmc_jax.solver.anneals import TERMS_A_CALL, Anneal, Report, size_of
+from ssmc_jax.solver.answers.crossover import merge_all
+from ssmc_jax.solver.calibration import is_local
+from ssmc_jax.solver.engine.move import Move
+from ssmc_jax.solver.engine.walk import Walk
+from ssmc_jax.solver.ladders import Allowance, Pulses, Rungs, cooling
+from ssmc_jax.solver.shapes import KNOTS, Shape, sweep_shape
+from ssmc_jax.spaces import Space
+
+_SHORTEST, _PILOT_TERMS, _MOST_TERMS_A_STEP = 12, 3e7, 3e7
+_MERGING_SHARE, _LOCAL_MERGING_SHARE = 0.02, 0.5  # of the work of an anneal's sweeps
+_MERGES_A_REPORT = 8
+_PULSING_SHARE, _FEWEST_SWEEPS_TO_PULSE = 0.6, 100
+_FIRST_PULSE = 5.0  # its β, times the scale of energy
+
+
+class _Rung(Schedule):
+    value: Array
+    cull: Array
+
+    def beta(self, time: Scalar) -> Array:
+        return self.value
+
+    def death_strength(self, start: Scalar, end: Scalar) -> Array:
+        return self.cull
+
+
+class _Climb(Kernel):
+    """The sweep, with each step's β, deaths and sweeps read from a row of a table."""
+
+    rungs: Array
+    first_step: Array
+    form: str = static()
+
+    def init(self, key: Key, space: Space, schedule: Schedule, start: Start) -> Population:
+        """A sweep counts energies for itself."""
+        positions = layout_of(space).encode(start.sites)
+        return Population(positions, jnp.zeros(start.walkers), Clock.zero(), jnp.int32(0))
+
+    def step(
+        self, key: Key, population: Population, space: Space, schedule: Schedule
+    ) -> tuple[Population, StepInfo]:
+        beta, cull, sweeps = take(self.rungs, population.clock.steps - self.first_step)
+        sweep = sharing_thresholds(Sweep(1.0, sweeps.astype(jnp.int32), form=self.form))
+        at_zero = population.replace(clock=Clock.zero())
+        after, info = sweep.step(key, at_zero, space, _Rung(1.0, beta, cull))
+        return after.replace(clock=population.clock.tick(1, False)), info
+
+
+class Sweeping(Move):
+    thermal = True
+
+    @staticmethod
+    def task(form: str) -> Task:
+        return Task(form, bit_sliced=True)
+
+    @staticmethod
+    def kernel(knots: Array, first_step: Array, form: str) -> Kernel:
+        return _Climb(knots, first_step, form)
+
+    def population(self, walkers: int | None, runs: int | None, width: int) -> tuple[int, int]:
+        walkers = walkers or width
+        runs = runs or max(1, width // walkers)
+        self._work = size_of(self.terms) * -(-walkers * runs // width)  # of one sweep of them all
+        self._sweeps_a_merge = (1e5 + 8 * size_of(self.terms)) / self._work  # measured
+        return walkers, runs
+
+    def lengths(self) -> tuple[int, int, int]:
+        first = min(max(self.terms.variables // 12, _SHORTEST), 64)
+        pilot = min(first, max(_SHORTEST, int(_PILOT_TERMS / size_of(self.terms))))
+        return pilot, first, min(300 * self.terms.variables, 2**29)
+
+    def shape(self) -> Shape:
+        return sweep_shape(self.calibration.scales, self.terms.spins, self._is_local)
+
+    def anneal(self, walk: Walk, anneal: Anneal, shape: Shape) -> Iterator[Report]:
+        scales, a_call = self.calibration.scales, TERMS_A_CALL / self._work
+        pulsed = scales.walled and not self.given and self.selection != 0
+        share = _PULSING_SHARE * (pulsed and anneal.length >= _FEWEST_SWEEPS_TO_PULSE)
+        length, deadline = anneal.length - int(share * anneal.length), anneal.deadline
+        if deadline is not None:
+            merging = self._merges(length, walk) * self._sweeps_a_merge / anneal.length
+            deadline -= (deadline - time.perf_counter()) * (1 - (1 - share) / (1 + merging))
+        allowance = Allowance(length, deadline)
+        for rungs in cooling(shape, self._steps(length), allowance, a_call):
+            yield (latest := self._climb(walk, rungs))
+        yield from self._merged(walk, latest, self._merges(allowance.spent, walk))
+        if share:
+            beta = _FIRST_PULSE / math.sqrt(scales.typical * scales.fine)
+            allowance = Allowance(anneal.length - length, anneal.deadline)
+            for rungs in (pulses := Pulses(beta, self.selection or 1, allowance, a_call)):
+                yield self._climb(walk, rungs)
+                pulses.observe(walk.lows(len(rungs.betas)))
+
+    def follow(self, walk: Walk, sweeps: int, betas: np.ndarray) -> Iterator[np.ndarray]:
+        """Population annealing through exactly these β. Gives one walker after each call."""
+        shape, allowance = Shape(betas, np.ones(2)), Allowance(sweeps, None)
+        for rungs in cooling(shape, len(betas), allowance, TERMS_A_CALL / self._work):
+            self._climb(walk, rungs)
+            yield next(walk.sites(1))
+
+    @functools.cached_property
+    def _is_local(self) -> bool:
+        return is_local(self.terms)
+
+    def _climb(self, walk: Walk, rungs: Rungs) -> Report:
+        knots, count = np.zeros((KNOTS, 3)), len(rungs.betas)
+        knots[:count] = np.minimum(np.transpose(rungs) * (walk.unit, walk.unit, 1), 1e30)
+        updates = walk.walkers * int(rungs.sweeps.sum()) * self.terms.variables
+        return walk.call(knots, count)._replace(updates=updates)
+
+    def _steps(self, length: int) -> int:
+        most_sweeps = max(1, _MOST_TERMS_A_STEP // self._work)
+        steps = min(round(2 * math.sqrt(length)), -(-length // 3))  # a selection costs some sweeps
+        return max(steps, math.ceil(length / most_sweeps))
+
+    def _merges(self, sweeps: int, walk: Walk) -> int:
+        share = _LOCAL_MERGING_SHARE if self._is_local else _MERGING_SHARE
+        merges = min(int(share * sweeps / self._sweeps_a_merge), walk.walkers)
+        return merges if self.terms.pairs else 0
+
+    def _merged(self, walk: Walk, best: Report, merges: int) -> Iterator[Report]:
+        """The best site, improved by the parts in which the last walkers are better."""
+        (energy, bits), others = best[:2], walk.sites(merges)
+        for first in range(0, merges, _MERGES_A_REPORT):
+            bits, gain = merge_all(self.terms, bits, islice(others, _MERGES_A_REPORT))
+            yield Report(energy := energy - gain, bits, merged=first + _MERGES_A_REPORT >= merges)
+
+
+MOVE = Sweeping

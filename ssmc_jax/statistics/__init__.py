@@ -1,0 +1,1 @@
+"""From runs to intervals. The public names are in `stats`, `reducers` and `estimators`."""

@@ -1,0 +1,154 @@
+"""Estimates from a `Result`, each of which refuses a run that it does not fit."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from ssmc_jax.core import guards
+from ssmc_jax.core.errors import warn
+from ssmc_jax.kernels.base import Law
+from ssmc_jax.schedules import Schedule
+from ssmc_jax.spaces import Hypercube, Space, centred, shift_in
+from ssmc_jax.statistics.intervals import means
+from ssmc_jax.statistics.intervals.estimate import Estimate, estimate_of
+from ssmc_jax.statistics.results import Result, in_doubles, marks_of
+
+_MOST_SITES, _CHECKED = 2**20, 16
+_PROBES = np.linspace(0, 1, 257)
+
+
+def survival(result: Result, *, confidence: float = 0.95) -> Estimate:
+    """The probability that one walker alone would not have died: `Σψ` at the end."""
+    return estimate_of(*np.exp(log_survival(result, confidence=confidence)))
+
+
+def log_survival(result: Result, *, confidence: float = 0.95) -> Estimate:
+    """The logarithm of `survival`, which cannot underflow."""
+    return _log_mean(result, _sound(result).log_survival, confidence)
+
+
+def _log_mean(result: Result, logs: Any, confidence: float) -> Estimate:
+    walkers = _alive(result).sum(axis=1)
+    if result.founders is not None and np.mean((families(result) == 1) & (walkers > 1)) > 0.5:
+        warn(
+            "most runs collapsed to one family, so the interval may be too narrow: use more "
+            "walkers or a slower schedule",
+            RuntimeWarning,
+        )
+    rounding, logs = _rounding(logs), np.asarray(logs, np.float64)
+    scaled = means.mean(np.exp(logs - logs.max()), confidence=confidence)
+    with np.errstate(divide="ignore"):
+        return estimate_of(*(logs.max() + np.log(np.maximum(scaled, 0)) + rounding))
+
+
+def _rounding(values: Any) -> np.ndarray:
+    """What widens an interval to cover the last digits of its values."""
+    return np.array([0, -2, 2]) * np.spacing(np.abs(np.asarray(values)).max()).astype(float)
+
+
+def distribution(result: Result, space: Space, *, confidence: float = 0.95) -> Estimate:
+    """The share of final walkers at each numbered site.
+
+    After a long run under `schedules.constant` it is the quasi-stationary distribution.
+    """
+    alive, size = _alive(result), space.size
+    if size is None or size > _MOST_SITES:
+        raise ValueError(f"a distribution needs a space of at most {_MOST_SITES:,} numbered sites")
+    sites = np.asarray(result.sites)
+    if isinstance(space, Hypercube):
+        sites = sites @ (1 << np.arange(space.variables))
+    if sites.shape != alive.shape or sites.dtype.kind not in "iu" or sites.max() >= size:
+        raise ValueError(f"the result's sites are not numbers below the space's size, {size}")
+    runs = len(sites)
+    cells, counts = np.unique((np.arange(runs)[:, None] * size + sites)[alive], return_counts=True)
+    shares = counts / alive.sum(axis=1)[cells // size]
+    first, second = (np.bincount(cells % size, shares**power, size) / runs for power in (1, 2))
+    variance = np.maximum(second - first**2, 0) * runs / max(runs - 1, 1)
+    estimate = means.mean_from_moments(first, variance, runs, confidence=confidence)
+    return estimate_of(*np.clip(estimate, 0, 1))
+
+
+def lowest_eigenvalue(result: Result, schedule: Schedule, *, confidence: float = 0.95) -> Estimate:
+    """The lowest eigenvalue of the final `a L + b W`, if the walkers have had time to settle.
+
+    L's columns sum to 0, so it is `b` times the mean energy under the lowest eigenvector.
+    """
+    needs = "the lowest eigenvalue needs a run of a kernel that follows the heat equation"
+    _require_origin(result, schedule, Law.HEAT, needs)
+    energies, b = in_doubles(result).energies, float(schedule.at(schedule.duration)[1])
+    averages = np.mean(np.asarray(energies, np.float64), axis=1, where=_alive(result))
+    estimate = means.mean(b * averages, confidence=confidence)
+    return estimate_of(*(estimate + abs(b) * _rounding(energies)))
+
+
+def free_energy(
+    result: Result, space: Space, schedule: Schedule, *, confidence: float = 0.95
+) -> Estimate:
+    """`-log(Z) / β` at the last β, from Metropolis or heat-bath sweeps with a uniform start."""
+    if not isinstance(space, Hypercube):
+        raise TypeError(f"the sweep's free energy needs bit strings, not a {type(space).__name__}")
+    times = schedule.duration * _PROBES
+    betas = np.asarray(jax.vmap(schedule.beta)(times), np.float64)
+    deaths = jax.vmap(schedule.death_strength)(times[:-1], times[1:])
+    keeps_gibbs = np.allclose(deaths, np.diff(betas), rtol=1e-3, atol=1e-6 * betas[-1])
+    if betas[0] != 0 or not betas[-1] > 0 or not keeps_gibbs:
+        raise ValueError("the free energy needs β to rise from 0, with selection=1 throughout")
+    needs = "the free energy needs a run of Metropolis or heat-bath sweeps"
+    _require_origin(result, schedule, Law.THERMAL, needs)
+    _require_space(result, space)
+    if result._origin is not None and not np.all(result._origin.uniform_start):
+        raise ValueError("the free energy needs a uniform start: leave start and start_sites out")
+    plain = result._centred
+    mass = np.array(_log_mean(result, (plain or result).log_survival, confidence))
+    free = -(mass + space.variables * math.log(2)) / betas[-1]
+    value, high, low = free if plain is None else plain.with_constant(free)
+    return estimate_of(value, low, high)
+
+
+def families(result: Result) -> np.ndarray:
+    """For each run, how many starting walkers still have descendants. Few warn of collapse."""
+    if result.founders is None:
+        raise ValueError("this result has no founders: pass families=True to simulate")
+    founders = np.sort(np.where(_alive(result), result.founders, -1), axis=1)
+    return np.count_nonzero(np.diff(founders, axis=1, prepend=-1), axis=1)
+
+
+def _require_origin(result: Result, schedule: Schedule, law: Law, needs: str) -> None:
+    """Of a user's own kernel nothing is known, so it is taken on trust."""
+    if (origin := _sound(result)._origin) is None or np.all(origin.law == Law.UNKNOWN):
+        return
+    if np.any(origin.law != law):
+        raise ValueError(f"{needs}, and this result is from another kernel or rule")
+    marks = np.asarray(marks_of(schedule, law))
+    slack = 1e-4 * np.abs(marks).max(axis=1, keepdims=True)
+    if not (np.abs(np.asarray(origin.marks) - marks) <= slack).all():
+        raise ValueError("this result was made with another schedule than the one given")
+
+
+def _require_space(result: Result, space: Space) -> None:
+    """A few of the final sites must have the energies that the run found for them."""
+    plain, sites = result._centred, np.asarray(result.sites)[:_CHECKED, 0]
+    found = np.asarray((plain or result).energies)[:_CHECKED, 0]
+    fits = not isinstance(space, Hypercube) or sites.shape[1:] == (space.variables,)
+    if fits and plain is not None:
+        shift, space, constant = shift_in(space), centred(space), plain.with_constant(0.0)
+        fits = shift is not None and math.isclose(shift.constant, constant, rel_tol=1e-13)
+    slack = 1e-3 * (np.abs(found).max() + np.ptp(np.asarray(result.energies)) + 1e-3)
+    if not fits or not np.allclose(jax.vmap(space.energy)(sites), found, rtol=0, atol=slack):
+        raise ValueError("this result was made on another space than the one given")
+
+
+def _sound(result: Result) -> Result:
+    if not isinstance(result, Result) or np.ndim(result.energies) != 2:
+        raise TypeError("give the result of one call of ssmc.simulate")
+    guards.raise_faults(result.fault)
+    return result
+
+
+def _alive(result: Result) -> np.ndarray:
+    """Which slots hold a walker."""
+    if _sound(result).alive is None:
+        return np.ones(result.energies.shape, bool)
+    return np.asarray(result.alive)

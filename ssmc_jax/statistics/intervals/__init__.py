@@ -1,0 +1,1 @@
+"""Intervals and fits, in NumPy."""

@@ -1,0 +1,147 @@
+"""Results as tidy rows, and as tables for terminals and notebooks."""
+
+import html
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from ssmc_jax.core.errors import printable
+from ssmc_jax.statistics.intervals.estimate import Estimate
+from ssmc_jax.statistics.reducers.base import Reduced
+
+_MOST_LINES = 60
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample(Mapping[str, Any]):
+    """Each reducer's result under its name."""
+
+    _results: dict[str, Any]
+    runs: int
+    stopped_by: str | None  # "runs", "precision" or "time_limit"; None while it goes on
+    confidence: float
+    anytime: bool  # whether the intervals hold at every run count at once
+    seconds: float  # spent on runs, those before a checkpoint included
+    compile_seconds: float
+
+    def __getitem__(self, name: str) -> Any:
+        return self._results[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def row(self) -> dict[str, Any]:
+        """Plain numbers under flat names: `p`, `p_low`, `p_high`, and `p[3]` within an array."""
+        columns = [
+            (f"{name}_{part}" if part else name, value)
+            for name, parts in self._entries()
+            for part, value in parts.items()
+        ]
+        facts = {"runs": self.runs, "stopped_by": self.stopped_by, "seconds": self.seconds}
+        return row_of([*columns, *facts.items()])
+
+    def _entries(self) -> Iterator[tuple[str, dict[str, Any]]]:
+        for name, result in self.items():
+            if isinstance(result, Reduced):
+                parts = {"": result.value, "low": result.low, "high": result.high}
+                parts = {k: np.ravel(x).tolist() for k, x in (parts | result._extras()).items()}
+                for place, label in enumerate(result._labels()):
+                    entry = f"{name}[{label}]" if np.ndim(result.value) else name
+                    yield entry, {part: values[place] for part, values in parts.items()}
+            else:
+                for path, leaf in jax.tree.leaves_with_path(result):
+                    steps = (jax.tree_util.keystr((step,), simple=True) for step in path)
+                    yield "_".join([name, *steps]), {"": np.asarray(leaf).tolist()}
+
+    def _table(self) -> tuple[str, list[list[str]]]:
+        kind = "anytime intervals" if self.anytime else "intervals"
+        caption = f"{self.runs:,} runs in {self.seconds:.3g} s, {100 * self.confidence:g}% {kind}"
+        if self.anytime and self.stopped_by:
+            caption += f", stopped by {self.stopped_by}"
+        lines = [["name", "value", "details"]]
+        for name, parts in self._entries():
+            value = parts.pop("")
+            if parts:
+                value = Estimate(value, parts.pop("low"), parts.pop("high"))
+            details = ", ".join(f"{part} {_cell(number)}" for part, number in parts.items())
+            lines.append([_cell(name), _cell(value), details])
+        return caption, lines
+
+    def __repr__(self) -> str:
+        caption, lines = self._table()
+        return f"{caption}\n{_as_text(_shortened(lines)[1:], str.ljust)}"
+
+    def _repr_html_(self) -> str:
+        caption, lines = self._table()
+        return _as_html(_shortened(lines), caption)
+
+
+def row_of(columns: Sequence[tuple[str, Any]]) -> dict[str, Any]:
+    row: dict[str, Any] = {}
+    for name, value in columns:
+        if name in row:
+            raise ValueError(f"two columns would be called {name!r}; rename a reducer or an axis")
+        row[name] = value
+    return row
+
+
+class Rows(list[dict[str, Any]]):
+    """A list of flat dicts that prints as a table. `pandas.DataFrame(rows)` takes it."""
+
+    def _lines(self) -> list[list[str]]:
+        """The header and the cells, with each interval beside its value."""
+        names = list(dict.fromkeys(name for row in self for name in row))
+        estimates = {name for name in names if {f"{name}_low", f"{name}_high"} <= set(names)}
+        ends = {f"{name}_{end}" for name in estimates for end in ("low", "high")}
+        shown = [name for name in names if name not in ends]
+
+        def cell(row: dict[str, Any], name: str) -> str:
+            if name in estimates and name in row:
+                return _cell(Estimate(row[name], row[f"{name}_low"], row[f"{name}_high"]))
+            return _cell(row.get(name, ""))
+
+        return [list(map(_cell, shown)), *([cell(row, name) for name in shown] for row in self)]
+
+    def __str__(self) -> str:
+        return _as_text(self._lines(), str.rjust)
+
+    def __repr__(self) -> str:
+        return _as_text(_shortened(self._lines()), str.rjust)
+
+    def _repr_html_(self) -> str:
+        return _as_html(_shortened(self._lines()), "")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return printable(f"{value:,}" if type(value) is int else str(value))
+
+
+def _shortened(lines: list[list[str]]) -> list[list[str]]:
+    if len(lines) <= _MOST_LINES:
+        return lines
+    return [*lines[: _MOST_LINES // 2], ["..."] * len(lines[0]), *lines[-_MOST_LINES // 4 :]]
+
+
+def _as_text(lines: list[list[str]], justify: Any) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(justify, line, widths)).rstrip() for line in lines)
+
+
+def _as_html(lines: list[list[str]], caption: str) -> str:
+    def tagged(tag: str, line: list[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in line) + "</tr>"
+
+    body = "".join(tagged("td", line) for line in lines[1:])
+    return (
+        # The classes keep a notebook from typesetting a name that has dollar signs.
+        f'<table class="tex2jax_ignore mathjax_ignore"><caption>{caption}</caption>'
+        f"<thead>{tagged('th', lines[0])}</thead><tbody>{body}</tbody></table>"
+    )

@@ -1,0 +1,75 @@
+"""Energies that kernels track or add up, against each problem's own exact objective."""
+
+import jax
+import numpy as np
+import pytest
+
+import ssmc_jax as ssmc
+from ssmc_jax import problems
+from ssmc_jax.backends.accelerator.colouring import ColourClasses
+from ssmc_jax.kernels import Step, Sweep
+from ssmc_jax.schedules import constant, thermal
+from tests.instances import random_clauses, random_ising, random_maxsat
+
+KEY = jax.random.key(0)
+PROBLEMS = {
+    "short clauses": random_maxsat(0, 70, 300, lengths=(1, 2, 3, 4), weights=(1, 2, 3)),
+    "long clauses": random_maxsat(1, 300, 400, lengths=(1, 2, 7, 40), weights=(0.25, 1.5, 70)),
+    "hard clauses": problems.maxsat(
+        [[], *random_clauses(2, 33, 60, (1, 2))], hard=random_clauses(3, 33, 40, (3, 6))
+    ),
+    "spin glass": random_ising(4, 50, 200),
+    "cut with a hub": problems.maxcut(
+        [(0, i, 1) for i in range(1, 300)] + [(i, i + 1, -2) for i in range(1, 280)]
+    ),
+    "qubo": problems.qubo(np.random.default_rng(5).integers(-1, 2, (9, 9))),
+}
+HARD_WEIGHT = 100
+
+
+def assert_energies(name, kernel, schedule, **options):
+    problem, hard = PROBLEMS[name], name == "hard clauses"
+    space = ssmc.space_of(problem, hard_weight=HARD_WEIGHT if hard else None, **options)
+    result = ssmc.simulate(KEY, space, schedule, kernel=kernel, walkers=12, runs=3)
+    sites = np.asarray(result.sites).reshape(36, -1)
+    exact = np.array([problem.objective(site) for site in sites], float)
+    if hard:
+        exact += [HARD_WEIGHT * (problem.falsified(site) & problem.hard).sum() for site in sites]
+    exact *= -1 if problem.sense == "max" else 1
+    np.testing.assert_allclose(result.energies.ravel(), exact, atol=2e-3)
+    np.testing.assert_allclose(space.energy(sites[0]), exact[0], atol=2e-3)
+    assert len(np.unique(sites, axis=0)) > 3
+
+
+@pytest.mark.parametrize("name", ["short clauses", "long clauses", "hard clauses", "spin glass"])
+def test_the_step_tracks_energies(name):
+    assert_energies(name, Step(0.5), constant(1, 1e-4, 300))
+
+
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [("hard clauses", "sequential"), ("cut with a hub", "sequential"), ("long clauses", "colour")],
+)
+def test_the_sweep_adds_energies_up(name, form):
+    assert_energies(name, Sweep(form=form), thermal([0.1, 0.2], 3))
+
+
+@pytest.mark.parametrize("name", ["short clauses", "cut with a hub", "qubo"])
+def test_the_bit_sliced_sweep_counts_energies(name):
+    assert_energies(name, Sweep(), thermal([0.1, 0.2], 3), bit_sliced=True)
+
+
+def test_weights_that_cannot_be_sliced_are_refused():
+    with pytest.raises(ValueError, match="small multiples"):
+        ssmc.space_of(PROBLEMS["spin glass"], bit_sliced=True)
+
+
+def test_no_clause_has_two_variables_of_one_colour():
+    problem = PROBLEMS["short clauses"]
+    classes: ColourClasses = ssmc.space_of(problem).layouts["Colours"].classes
+    colours = np.full(problem.variables, -1)
+    for colour in range(classes.count):
+        colours[classes.variables[slice(*classes.variable_starts[colour : colour + 2])]] = colour
+    assert (colours >= 0).all()
+    for clause in np.split(np.abs(problem.literals) - 1, problem.starts[1:-1]):
+        assert len(set(colours[clause])) == len(clause)

@@ -1,0 +1,36 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import ssmc_jax as ssmc
+from tests.instances import random_maxsat
+
+MOVE = """
+from ssmc_jax.kernels import Step
+from ssmc_jax.solver.moves.step import Stepping
+
+class Careful(Stepping):
+    @staticmethod
+    def kernel(knots, first_step, form):
+        return Step(fraction=0.3)
+
+    def population(self, walkers, runs, width):
+        return 7, 1
+
+MOVE = Careful
+"""
+
+
+def test_a_new_kind_of_move_is_one_new_file(tmp_path):
+    package = shutil.copytree(Path(ssmc.__file__).parent, tmp_path / "ssmc_jax")
+    (package / "solver/moves/careful_step.py").write_text(MOVE)
+    ssmc.write(random_maxsat(0, 60, 600), tmp_path / "formula.cnf")
+    command = "-m ssmc_jax solve formula.cnf --method careful-step --steps 100 --json"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    output = subprocess.check_output(
+        [sys.executable, *command.split()], cwd=tmp_path, env=environment
+    )
+    assert json.loads(output)["updates"] == 7 * 100
