@@ -94,6 +94,7 @@ def _solve(instance: Instance, options: dict[str, Any]) -> Row:
         "seconds": solution.seconds.search,
         "updates": int(solution.updates),
         "deaths": int(solution.deaths),
+        "proved": solution.status == "optimal",
         "peak_bytes": peak_bytes(),
     }
 

@@ -2,7 +2,7 @@
 
 Millions of flips offered a second, on all cores together. Ours are those of a one-second solve,
 with its set-up, deaths and respawn. A peer has the better of two sweep counts. Tabu search offers
-no comparable flips.
+no comparable flips. A graph whose optimum we prove within the second, as on G48, has no rate.
 """
 
 from collections.abc import Iterator
@@ -42,7 +42,9 @@ def measure(setting: Setting) -> Iterator[Row]:
         return max(tried, key=rate)
 
     with line_up(setting, [name for name in ANNEALERS if name != TABU], False) as contenders:
-        yield from rows_of(contenders, setting.instances("gset"), fastest)
+        for instance in setting.instances("gset"):
+            rows = list(rows_of(contenders, [instance], fastest))
+            yield from () if any(row.get("proved") for row in rows) else rows
 
 
 def _lead(group: ByName, other: str = ANNEALING) -> float:
