@@ -10,6 +10,7 @@ import numpy as np
 
 from ssmc_jax.core.errors import InputError, InputWarning
 from ssmc_jax.problems import MaxSatProblem, Problem, QuadraticProblem, format_objective, limits
+from ssmc_jax.problems.polynomials import PolynomialProblem
 from ssmc_jax.problems.quadratic import Pairs, from_pairs
 from ssmc_jax.problems.weights import Weights, concatenate
 
@@ -20,6 +21,8 @@ _EXACT = decimal.Context(prec=2 * (limits.WEIGHT_DIGITS + limits.WEIGHT_PLACES))
 
 def natural_format(problem: Problem) -> str:
     """The simplest format that holds the problem."""
+    if isinstance(problem, PolynomialProblem):
+        raise InputError(f"no format holds {problem!r}: files have clauses, or terms of order two")
     if isinstance(problem, MaxSatProblem):
         return "cnf" if _is_unweighted(problem) else "wcnf"
     if problem.kind == "maxcut":
@@ -31,11 +34,12 @@ def render(problem: Problem, format: str) -> Iterable[str]:
     if isinstance(problem, MaxSatProblem):
         if format in _CLAUSE_FORMATS and (format != "cnf" or _is_unweighted(problem)):
             return _dimacs(problem, format)
-    elif format == "gset" and problem.kind == "maxcut":
-        header = f"{problem.variables} {len(problem.pairs.first)}\n"
-        return chain([header], _triplets(problem.pairs, 1))
-    elif format in ("qubo", "mqlib", "orlib"):
-        return _qubo(problem, format)
+    elif isinstance(problem, QuadraticProblem):
+        if format == "gset" and problem.kind == "maxcut":
+            header = f"{problem.variables} {len(problem.pairs.first)}\n"
+            return chain([header], _triplets(problem.pairs, 1))
+        if format in ("qubo", "mqlib", "orlib"):
+            return _qubo(problem, format)
     raise InputError(f"the format {format} cannot hold {problem!r}: use {natural_format(problem)}")
 
 

@@ -22,8 +22,8 @@ else:
 _GENERATORS = ("none", "tile", "random")
 
 
-class SSMCSampler(dimod.Sampler):
-    """Samples low-energy states of a binary quadratic model by Substochastic Monte Carlo.
+class SSMCSampler(dimod.Sampler, dimod.PolySampler):
+    """Samples low-energy states of a binary quadratic model, or of a polynomial.
 
     >>> SSMCSampler().sample_ising({"a": 1}, {("a", "b"): -2}, seed=0).first.energy
     -3.0
@@ -46,7 +46,7 @@ class SSMCSampler(dimod.Sampler):
 
     def sample(
         self,
-        bqm: dimod.BinaryQuadraticModel,
+        bqm: dimod.BinaryQuadraticModel | dimod.BinaryPolynomial,
         beta_range: Any = None,
         num_reads: int | None = None,
         num_sweeps: int | None = None,
@@ -116,6 +116,10 @@ class SSMCSampler(dimod.Sampler):
             "postprocessing_ns": time.perf_counter_ns() - ended,
         }
         return samples
+
+    def sample_poly(self, polynomial: dimod.BinaryPolynomial, **options: Any) -> dimod.SampleSet:
+        """`sample` for a polynomial of any order."""
+        return self.sample(polynomial, **options)
 
 
 def _check_options(

@@ -12,11 +12,12 @@ from ssmc_jax.core.errors import InputError
 from ssmc_jax.problems import limits
 from ssmc_jax.problems.clauses import MaxSatProblem, from_clauses
 from ssmc_jax.problems.labels import sorted_labels
-from ssmc_jax.problems.polynomials import model_of, vartype_of
+from ssmc_jax.problems.models import vartype_of
+from ssmc_jax.problems.polynomials import PolynomialProblem, polynomial
 from ssmc_jax.problems.quadratic import Kind, Pairs, QuadraticProblem, from_pairs
 from ssmc_jax.problems.weights import BINARY_BASE, Weights, concatenate, from_integers, from_numbers
 
-Problem = MaxSatProblem | QuadraticProblem
+Problem = MaxSatProblem | QuadraticProblem | PolynomialProblem
 
 
 class _Entries(NamedTuple):
@@ -31,8 +32,7 @@ def as_problem(thing: Any) -> Problem:
     """The problem that an object usually stands for.
 
     A list of clauses or a PySAT formula is MaxSAT, a matrix or a dict of pairs is a QUBO, a
-    NetworkX graph is Max-Cut, and a dimod model or polynomial is a QUBO or an Ising model by its
-    variable type.
+    NetworkX graph is Max-Cut, and a dimod model or polynomial keeps its variable type.
     """
     if isinstance(thing, Problem):
         return thing
@@ -44,12 +44,14 @@ def as_problem(thing: Any) -> Problem:
         return maxsat(thing.soft, thing.wght, thing.hard, variables=thing.nv)
     if _has(thing, "clauses", "nv"):
         return maxsat(thing.clauses, variables=thing.nv)
-    if vartype_of(thing):
-        spins, linear, quadratic, offset = model_of(thing)
-        if spins:
-            return ising(linear, quadratic, offset)
+    if vartype := vartype_of(thing):
+        if isinstance(thing, Mapping):
+            return polynomial(thing)
+        linear, quadratic = dict(thing.linear), dict(thing.quadratic)
+        if vartype == "SPIN":
+            return ising(linear, quadratic, thing.offset)
         diagonal = {(label, label): bias for label, bias in linear.items()}
-        return qubo(diagonal | quadratic, offset)
+        return qubo(diagonal | quadratic, thing.offset)
     if _has(thing, "nodes", "edges"):
         return maxcut(thing)
     if isinstance(thing, Mapping) or _has(thing, "shape"):
@@ -204,7 +206,10 @@ def _with_constant_factor(terms: Pairs, variables: int, places: np.ndarray, more
 def _dict_entries(pairs: Mapping[Any, Any], nodes: Iterable[Any] = ()) -> _Entries:
     for key in pairs:
         if not isinstance(key, tuple | frozenset) or len(key) != 2:
-            raise InputError(f"the key {key!r:.40} is not a pair of labels, such as ('a', 'b')")
+            raise InputError(
+                f"the key {key!r:.40} is not a pair of labels, such as ('a', 'b'); for other "
+                "orders, use problems.polynomial"
+            )
     return _labelled_entries(list(pairs), pairs.values(), nodes)
 
 

@@ -1,40 +1,143 @@
-"""dimod's polynomials and quadratic models, whose variable type decides what they mean."""
+"""Objectives of any order: a weighted sum of products of bits, or of spins."""
 
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from ssmc_jax.core.errors import InputError
+from ssmc_jax.problems import limits
+from ssmc_jax.problems.assignments import as_bits, labelled, read_only
+from ssmc_jax.problems.labels import sorted_labels
+from ssmc_jax.problems.models import vartype_of
+from ssmc_jax.problems.quadratic import Pairs, QuadraticProblem, from_pairs
+from ssmc_jax.problems.terms import Terms, offsets
+from ssmc_jax.problems.weights import Weights, from_numbers
 
 
-class Model(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class PolynomialProblem:
+    """An energy of order three or more, made by `polynomial`.
+
+    Term `t` is a product of the variables `members[starts[t]:starts[t + 1]]`, numbered from 0.
+    """
+
+    variables: int
+    labels: tuple[Any, ...]
     spins: bool
-    linear: dict[Any, Any]
-    quadratic: dict[Any, Any]
-    offset: Any
+    members: np.ndarray
+    starts: np.ndarray
+    _weights: Weights
 
+    sense: ClassVar[Literal["min", "max"]] = "min"
+    read_seconds: ClassVar[float] = 0.0
 
-def vartype_of(thing: Any) -> str | None:
-    """The name of the one type that the variables of a dimod model have; None for other things."""
-    if not hasattr(thing, "vartype"):
-        return None
-    if not callable(thing.vartype):
-        return getattr(thing.vartype, "name", None)
-    if hasattr(thing, "constraints"):
-        raise InputError("a constrained model needs penalties: convert it with dimod.cqm_to_bqm")
-    kinds = {thing.vartype(variable).name for variable in thing.variables} or {"BINARY"}
-    if kinds not in ({"SPIN"}, {"BINARY"}):
-        raise InputError(
-            f"the model's variables are {', '.join(sorted(kinds))}: they must be all BINARY or "
-            "all SPIN"
+    @property
+    def exact_weights(self) -> Weights:
+        return self._weights
+
+    @property
+    def adds_exactly(self) -> bool:
+        """Whether doubles hold every sum of the weights."""
+        return self._weights.fit_doubles()
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The same energy, as the search reads it. A product of bits is a clause of negations."""
+        weights, empty = self._weights.floats(), np.diff(self.starts) == 0
+        literals = 2 * self.members + np.int32(not self.spins)
+        starts, hard = self.starts[np.append(~empty, True)], np.zeros(np.sum(~empty), bool)
+        constant = float(weights[empty].sum())
+        return Terms(self.variables, starts, literals, weights[~empty], hard, self.spins, constant)
+
+    def objective(self, assignment: ArrayLike) -> float:
+        """The exact energy: an int if all weights are whole."""
+        return self._weights.total(self._product(self._zeros(assignment)[1]))
+
+    def is_feasible(self, assignment: ArrayLike) -> bool:
+        """True for every assignment of the right length: there are no constraints."""
+        as_bits(assignment, self.variables)
+        return True
+
+    def improving_flips(self, assignment: ArrayLike, among: np.ndarray) -> np.ndarray:
+        """Which of the variables in the mask would, flipped alone, lower the exact objective."""
+        (is_zero, zeros), places = self._zeros(assignment), np.flatnonzero(among[self.members])
+        terms = np.searchsorted(self.starts, places, side="right") - 1
+        before, after = zeros[terms], zeros[terms] + np.where(is_zero[places], -1, 1)
+        changes = self._weights[terms].times(self._product(after) - self._product(before))
+        return changes.sum_by(self.members[places], self.variables).signs() < 0
+
+    def label(self, assignment: ArrayLike) -> dict[Any, int]:
+        """The assignment under the user's labels: 0 or 1, and -1 or +1 for spins."""
+        bits = as_bits(assignment, self.variables).view(np.int8)
+        return labelled(2 * bits - 1 if self.spins else bits, self.labels, 0)
+
+    def _zeros(self, assignment: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each member's bit is 0, and how many are in each term."""
+        is_zero = ~as_bits(assignment, self.variables).take(self.members)
+        return is_zero, np.diff(offsets(is_zero).take(self.starts))
+
+    def _product(self, zeros: np.ndarray) -> np.ndarray:
+        return (1 - 2 * (zeros & 1) if self.spins else zeros == 0).astype(np.int8)
+
+    def __repr__(self) -> str:
+        return (
+            f"PolynomialProblem(vartype={'SPIN' if self.spins else 'BINARY'!r}, variables="
+            f"{self.variables}, terms={len(self._weights)}, order={np.diff(self.starts).max()})"
         )
-    return kinds.pop()
 
 
-def model_of(thing: Any) -> Model:
-    spins = vartype_of(thing) == "SPIN"
-    if hasattr(thing, "quadratic"):
-        return Model(spins, dict(thing.linear), dict(thing.quadratic), thing.offset)
-    if (degree := max(map(len, thing), default=0)) > 2:
-        raise InputError(f"the polynomial has degree {degree}: reduce it with dimod.make_quadratic")
-    linear = {next(iter(term)): bias for term, bias in thing.items() if len(term) == 1}
-    quadratic = {term: bias for term, bias in thing.items() if len(term) == 2}
-    return Model(spins, linear, quadratic, thing.get(frozenset(), 0))
+def polynomial(
+    terms: Mapping[Any, Any], vartype: Any = None, offset: Any = 0
+) -> PolynomialProblem | QuadraticProblem:
+    """Minimise `offset + Σ weight × product`, given `{(label, label, …): weight}`.
+
+    vartype: "BINARY" for 0 and 1, or "SPIN" for -1 and +1. By default that of a dimod polynomial,
+        and otherwise "BINARY".
+
+    Terms with the same labels add, and `()` is a constant. Up to order two the result is what
+    `qubo` or `ising` would give.
+    """
+    if not isinstance(terms, Mapping):
+        raise InputError("a polynomial is a dict such as {('a', 'b', 'c'): -1, ('a',): 2}")
+    for key in terms:
+        if not isinstance(key, tuple | frozenset):
+            raise InputError(f"the key {key!r:.40} is not a tuple of labels, such as ('a',)")
+    spins, labels = _is_over_spins(terms, vartype), sorted_labels(chain.from_iterable(terms))
+    limits.check_size(len(labels), len(terms))
+    index = {label: place for place, label in enumerate(labels)}
+
+    def reduced(key: Any) -> tuple[int, ...]:
+        """The square of a spin is 1, and of a bit the bit."""
+        powers = Counter(map(index.__getitem__, key))
+        return tuple(sorted(place for place, power in powers.items() if power & 1 or not spins))
+
+    given = [*map(reduced, terms), ()]
+    numbers = {product: number for number, product in enumerate(sorted(set(given)))}
+    groups = np.array([numbers[product] for product in given])
+    weights = from_numbers([*terms.values(), offset]).sum_by(groups, len(numbers))
+    used = weights.signs() != 0
+    products = [product for product, number in numbers.items() if used[number]]
+    if max(map(len, products), default=0) <= 2:
+        filled = [(*product, len(labels), len(labels))[:2] for product in products]
+        first, second = np.array(filled, np.int64).reshape(-1, 2).T
+        pairs = Pairs(first, second, weights[used])
+        return from_pairs("ising" if spins else "qubo", "min", len(labels), pairs, labels=labels)
+    members = read_only(np.fromiter(chain.from_iterable(products), np.int32))
+    starts = read_only(offsets(np.fromiter(map(len, products), np.int64)))
+    return PolynomialProblem(len(labels), labels, spins, members, starts, weights[used].trimmed())
+
+
+def _is_over_spins(terms: Any, vartype: Any) -> bool:
+    own = vartype_of(terms)
+    name = (own or "BINARY") if vartype is None else str(getattr(vartype, "name", vartype)).upper()
+    if name not in ("BINARY", "SPIN"):
+        raise InputError(f"vartype must be 'BINARY' or 'SPIN'; got {vartype!r:.40}")
+    if own not in (None, name):
+        raise InputError(f"this polynomial's variables are {own}, not {name}: leave vartype out")
+    return name == "SPIN"

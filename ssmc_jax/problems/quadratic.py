@@ -39,6 +39,10 @@ class QuadraticProblem:
     def pairs(self) -> Pairs:
         return self._pairs
 
+    @property
+    def exact_weights(self) -> Weights:
+        return self._pairs.weights
+
     def objective(self, assignment: ArrayLike) -> float:
         """The exact cut weight or energy: an int if all weights are whole."""
         return self._pairs.weights.total(self._product(*self._factors(assignment)))

@@ -36,7 +36,7 @@ class Terms:
 
     With `spins`, a factor is -1 for a bit of 0 and +1 for a bit of 1. Otherwise the terms are
     clauses, and a factor is 1 where its literal is false. Term t has the literals from `starts[t]`
-    to `starts[t + 1]`, at least one, each coded `2 × variable + negated`.
+    to `starts[t + 1]`, at least one, each coded `2 × variable + negated`. Weights have any sign.
     """
 
     variables: int

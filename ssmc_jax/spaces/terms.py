@@ -29,7 +29,7 @@ class TermSpace(Hypercube):
     def __init__(self, terms: Terms, flip_rate: Scalar | None = None) -> None:
         self._set_driver(terms.variables, flip_rate)
         sizes, offset = np.abs(terms.weights), np.float64(terms.constant)
-        lowest = offset - (sizes.sum() if terms.spins else 0)
+        lowest = offset - sizes.sum(where=terms.spins | (terms.weights < 0))
         spare = 1 + (terms.variables - int((terms.lengths == 1).sum()) if terms.spins else 0)
         starts = np.append(terms.starts, terms.starts[-1] + 1 + np.arange(spare)).astype(np.int32)
         literals, weights = np.pad(terms.literals, (0, spare)), np.pad(terms.weights, (0, spare))

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssmc_jax.problems import MaxSatProblem, Problem
+from ssmc_jax.problems import MaxSatProblem, PolynomialProblem, Problem, QuadraticProblem
+from ssmc_jax.problems.terms import Terms
 
 _MOST_ENUMERATED = 2**23  # assignments times terms
 _MOST_CLOSE_CALLS = 512
@@ -21,6 +22,9 @@ def bound(problem: Problem) -> float:
     if isinstance(problem, MaxSatProblem):
         empty = problem.starts[1:] == problem.starts[:-1]
         return problem.exact_weights.total(empty | (problem.exact_weights.signs() < 0))
+    if isinstance(problem, PolynomialProblem):
+        high = (np.diff(problem.starts) == 0) | (problem.exact_weights.signs() < 0)
+        return problem.exact_weights.total(np.where(high, 1, -int(problem.spins)))
     first, _, weights = problem.pairs
     wanted = weights.signs() * (1 if problem.sense == "max" else -1) > 0
     high = wanted | (first == problem.variables)
@@ -29,17 +33,16 @@ def bound(problem: Problem) -> float:
 
 def by_inspection(problem: Problem) -> Proof:
     """What the terms show, or, for a tiny problem, trying every assignment."""
-    if isinstance(problem, MaxSatProblem):
-        if (np.diff(problem.starts)[problem.hard] == 0).any():
-            return Proof(infeasible=True)
-        terms = len(problem.literals)
-    else:
-        terms = len(problem.pairs.first)
+    if problem.terms.impossible:
+        return Proof(infeasible=True)
+    is_quadratic = isinstance(problem, QuadraticProblem)
+    terms = len(problem.terms.weights if is_quadratic else problem.terms.literals)
     size = problem.variables
     if size > 20 or (terms + size) << size > _MOST_ENUMERATED:
         return Proof(bound(problem))
     bits = ((np.arange(2**size) >> np.arange(size)[:, None]) & 1).astype(np.int8)
-    costs, weights = _all_costs(problem, bits)
+    costs = _all_costs(problem.terms, bits)
+    weights = problem.exact_weights.floats()
     if np.isinf(costs).all():
         return Proof(infeasible=True)
     # Floats pick the candidates; the exact objective decides between them.
@@ -57,16 +60,14 @@ def _is_whole(problem: Problem, bits: np.ndarray) -> bool:
     return isinstance(problem.objective(bits[:, 0]), int)
 
 
-def _all_costs(problem: Problem, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The cost of each column of bits, infinite if infeasible, and the weights that were added."""
-    costs = np.zeros(bits.shape[1])
-    if isinstance(problem, MaxSatProblem):
-        clauses = np.split(problem.literals, problem.starts[1:-1])
-        weights = np.where(problem.hard, np.inf, problem.float_weights)
-        for clause, weight in zip(clauses, weights, strict=False):
-            costs[(bits[np.abs(clause) - 1] != (clause > 0)[:, None]).all(axis=0)] += weight
-        return costs, problem.float_weights
-    form, spins = problem.ising(), 2 * bits - 1
-    for first, second, coupling in zip(form.first, form.second, form.couplings, strict=True):
-        costs += coupling * (spins[first] * spins[second])
-    return costs + form.fields @ spins, problem.pairs.weights.floats()
+def _all_costs(terms: Terms, bits: np.ndarray) -> np.ndarray:
+    """The energy of each column of bits, without the constant; infinite if infeasible."""
+    costs, weights = np.zeros(bits.shape[1]), np.where(terms.hard, np.inf, terms.weights)
+    for start, end, weight in zip(terms.starts, terms.starts[1:], weights, strict=False):
+        literals = terms.literals[start:end]
+        false = bits[literals >> 1] == (literals & 1)[:, None]
+        if terms.spins:
+            costs += np.where(np.logical_xor.reduce(false), -weight, weight)
+        else:
+            costs[false.all(axis=0)] += weight
+    return costs
