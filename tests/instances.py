@@ -71,3 +71,10 @@ def tour(cities):
     orders = np.array([(0, *rest) for rest in itertools.permutations(range(1, cities))])
     shortest = far[orders, np.roll(orders, 1, axis=1)].sum(axis=1).min()
     return problems.qubo(matrix, int(2 * cities * penalty)), int(shortest)
+
+
+def torus(side):
+    """The pairs of neighbours on a square lattice."""
+    places = np.arange(side**2).reshape(side, side)
+    ends = (zip(places.flat, np.roll(places, -1, axis).flat, strict=True) for axis in (0, 1))
+    return [(int(first), int(second)) for first, second in itertools.chain(*ends)]

@@ -4,13 +4,18 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ssmc_jax.backends.indexing import window
 from ssmc_jax.core.pytrees import Pytree, static
 from ssmc_jax.core.randomness import Stream
 
 _HALF = 0.6931472  # the threshold that half of all Metropolis draws exceed
+_LOG2_E, _MOST_HALVINGS = 1.4426950408889634, 90
+_TO_LOW_BITS = np.float32(1.5 * 2**23)  # added to a whole float, it leaves that in the low bits
+# Of 2^x from -1/2 to 1/2, the highest power first, to 2 parts in 10^7.
+_COEFFICIENTS = (1.3264727e-3, 9.6715130e-3, 5.5507336e-2, 2.4022242e-1, 6.9314698e-1, 1.0)
 
 
 class Acceptance(Pytree):
@@ -56,6 +61,19 @@ class Acceptance(Pytree):
             cost = jnp.where(change == 0, _HALF, cost)
         return cost < threshold.astype(cost.dtype)
 
+    def halvings(self, change: Array) -> Array:
+        """β ΔE / log 2 for `chances`, where a tie counts as its rule says."""
+        tie = np.float32(self.rule == "metropolis")
+        halvings = jnp.where(change == 0, tie, (self.beta * _LOG2_E * change).astype(jnp.float32))
+        halvings = jnp.where(halvings < _MOST_HALVINGS, halvings, _MOST_HALVINGS)
+        return jnp.where(halvings > -_MOST_HALVINGS, halvings, -_MOST_HALVINGS)
+
+    def chances(self, halvings: Array) -> Array:
+        """The same law with no logarithm: a flip is taken if a lot of `Dice` is below this."""
+        if self.rule == "metropolis":
+            return _power_of_two(-halvings, 31)
+        return np.float32(2**31) / (1 + _power_of_two(halvings, 0))
+
     def with_slope(
         self, slopes: Array, change: Array, taken: Array, offered: Array | bool = True
     ) -> Array:
@@ -68,3 +86,14 @@ class Acceptance(Pytree):
         else:
             slope = change * (jax.nn.sigmoid(-cost) - taken.astype(cost.dtype))
         return slopes + jnp.where(offered, slope, 0).reshape(-1, len(slopes)).sum(0)
+
+
+def _power_of_two(exponents: Array, more: int) -> Array:
+    """2^(exponent + more), in half the work of `exp`."""
+    whole = lax.round(exponents, lax.RoundingMethod.TO_NEAREST_EVEN)
+    part, (power, *lower) = exponents - whole, (each * 2.0**more for each in _COEFFICIENTS)
+    for coefficient in lower:
+        power = power * part + coefficient
+    return (power.view(jnp.int32) + ((whole + _TO_LOW_BITS).view(jnp.int32) << 23)).view(
+        jnp.float32
+    )

@@ -115,9 +115,13 @@ class TermLayout(StringLayout):
         rate = np.float64(1 / max(terms.variables, 1))
         return cls(variables, np.int32(terms.variables), rate, np.float64(terms.constant), *tables)
 
-    def reweighted(self, terms: Terms) -> Self:
-        """For the same literals under other weights."""
+    def with_penalty(self, terms: Terms, penalty: float) -> Self:
+        """For the terms that it was made of, with another weight for each hard clause."""
         raise NotImplementedError
+
+    def tightened(self) -> Self:
+        """The same draws from less code. It needs concrete tables, and may no longer stack."""
+        return self
 
     @property
     def width(self) -> int:

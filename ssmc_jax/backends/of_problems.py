@@ -4,7 +4,7 @@ import numpy as np
 
 from ssmc_jax.backends.choice import LaidOut
 from ssmc_jax.core.pytrees import Scalar
-from ssmc_jax.problems import as_problem
+from ssmc_jax.problems import MaxSatProblem, as_problem
 from ssmc_jax.spaces import Hypercube
 
 
@@ -21,21 +21,16 @@ def space_of(
     by default, one more than all soft clauses together. Each bit flips at `flip_rate`, by
     default 1 / variables.
 
-    `bit_sliced` makes the sweep far faster for small whole weights and populations of hundreds.
-    Runs stay independent, but the walkers of one run draw on the same random numbers.
+    The sweep takes the fastest layout by itself. `bit_sliced` asks for that one on any device, and
+    even for dense couplings, where it pays for small whole weights and hundreds of walkers.
     """
-    terms = as_problem(problem).terms
-    if terms.spins and hard_weight is not None:
-        raise ValueError("hard_weight is for MaxSAT: this problem has no hard clauses")
-    if not terms.spins:
+    terms = (problem := as_problem(problem)).terms
+    if isinstance(problem, MaxSatProblem):
         if hard_weight is None:
             hard_weight = terms.weights.sum() + terms.constant + 1
         if not 0 < hard_weight < np.inf:
             raise ValueError(f"hard_weight must be finite and above 0; got {hard_weight}")
         terms = terms.penalised(hard_weight)
-    if (space := LaidOut(terms, flip_rate, bit_sliced)).bit_sliced != bool(bit_sliced):
-        raise ValueError(
-            "bit_sliced needs weights that are small multiples of one unit, and clauses of at "
-            "most four literals"
-        )
-    return space
+    elif hard_weight is not None:
+        raise ValueError("hard_weight is for MaxSAT: this problem has no hard clauses")
+    return LaidOut(terms, flip_rate, bool(bit_sliced))

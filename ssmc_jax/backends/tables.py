@@ -132,8 +132,8 @@ class TableLayout(TermLayout):
         table = table_of(terms, rounded)
         return cls.with_tables(terms, len(table.bias), table)
 
-    def reweighted(self, terms: Terms) -> Self:
-        old = self.table
+    def with_penalty(self, terms: Terms, penalty: float) -> Self:
+        old, terms = self.table, terms.penalised(penalty)
         weights = _weights(terms, self.variables, len(old.shares), len(old.values))
         return self.replace(table=old.replace(**weights))
 

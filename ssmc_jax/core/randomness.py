@@ -64,8 +64,11 @@ class Stream(Pytree):
 
         All draws of a stream share the digits past the 31st, which matter once in 2^31 draws.
         """
-        lower_digits = (_as_float(_mix(self.high ^ _mix(self.low))) + np.float32(0.5)) * _STEP
-        return jnp.minimum((_as_float(bits) + lower_digits) * _STEP, _BELOW_ONE)
+        return jnp.minimum((_as_float(bits) + self.lower_digits) * _STEP, _BELOW_ONE)
+
+    @property
+    def lower_digits(self) -> Array:
+        return (_as_float(_mix(self.high ^ _mix(self.low))) + np.float32(0.5)) * _STEP
 
     def below(self, bound: ArrayLike, shape: tuple[int, ...]) -> Array:
         """Integers in [0, bound), each with its probability to within 2^-32."""
@@ -78,6 +81,27 @@ class Stream(Pytree):
 
 
 Key = Array | Stream
+
+
+class Dice(Pytree):
+    """Many streams that are all asked for the same counter, which is then hashed only once."""
+
+    low: Array
+    high: Array
+    fraction: Array  # as in `Stream.as_uniform`
+
+    @staticmethod
+    def of(streams: Stream) -> "Dice":
+        return Dice(streams.low, streams.high, streams.lower_digits)
+
+    def bits_at(self, counters: Array) -> Array:
+        word = (_mix(counters.astype(jnp.uint32) * _GOLDEN) ^ self.low) * np.uint32(0x7FEB352D)
+        word = ((word ^ (word >> 15)) + self.high) * np.uint32(0x846CA68B)
+        return word ^ (word >> 16)
+
+    def lots(self, bits: Array) -> Array:
+        """Floats between 0 and 2^31."""
+        return _as_float(bits) + self.fraction
 
 
 def _as_float(bits: Array) -> Array:

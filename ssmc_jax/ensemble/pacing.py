@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssmc_jax.backends import batch_size
+from ssmc_jax.backends import batch_size, tightened
 from ssmc_jax.core import guards
 from ssmc_jax.core.errors import warn
 from ssmc_jax.core.forks import require_unforked
@@ -71,7 +71,7 @@ def run_all(
 ) -> Any:
     """The results of so many runs, stacked. An accelerator takes `most_walkers` at once."""
     require_unforked()
-    size = batch_size(runs, run.start.walkers, most_walkers)
+    run, size = tightened(run), batch_size(runs, run.start.walkers, most_walkers)
     advice = "use fewer walkers, or ssmc.sample, which streams runs in chunks"
     what = f"{runs:,} runs of {run.start.walkers:,} walkers"
     guards.require_memory(_WORKING_COPIES * 8 * run.start.walkers * size, what, advice)

@@ -6,7 +6,7 @@ import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax import problems
-from ssmc_jax.backends.accelerator.colouring import ColourClasses
+from ssmc_jax.backends.accelerator.classes import ColourClasses
 from ssmc_jax.kernels import Step, Sweep
 from ssmc_jax.schedules import constant, thermal
 from tests.instances import random_clauses, random_ising, random_maxsat
@@ -22,6 +22,7 @@ PROBLEMS = {
     "cut with a hub": problems.maxcut(
         [(0, i, 1) for i in range(1, 300)] + [(i, i + 1, -2) for i in range(1, 280)]
     ),
+    "dense": random_ising(6, 70, 2400, (-1, 1)),
     "qubo": problems.qubo(np.random.default_rng(5).integers(-1, 2, (9, 9))),
 }
 HARD_WEIGHT = 100
@@ -47,21 +48,14 @@ def test_the_step_tracks_energies(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "form"),
-    [("hard clauses", "sequential"), ("cut with a hub", "sequential"), ("long clauses", "colour")],
+    ("name", "form"), [*((name, "sequential") for name in PROBLEMS), ("long clauses", "colour")]
 )
 def test_the_sweep_adds_energies_up(name, form):
     assert_energies(name, Sweep(form=form), thermal([0.1, 0.2], 3))
 
 
-@pytest.mark.parametrize("name", ["short clauses", "cut with a hub", "qubo"])
-def test_the_bit_sliced_sweep_counts_energies(name):
-    assert_energies(name, Sweep(), thermal([0.1, 0.2], 3), bit_sliced=True)
-
-
-def test_weights_that_cannot_be_sliced_are_refused():
-    with pytest.raises(ValueError, match="small multiples"):
-        ssmc.space_of(PROBLEMS["spin glass"], bit_sliced=True)
+def test_dense_couplings_can_be_bit_sliced():
+    assert_energies("dense", Sweep(), thermal([0.1, 0.2], 3), bit_sliced=True)
 
 
 def test_no_clause_has_two_variables_of_one_colour():

@@ -1,81 +1,202 @@
-"""The sweeps that the solver runs, whose walkers draw on shared random numbers."""
+"""Every path of the CPU's sweep against the exact law of one sweep, for walkers and their pairs."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import expit
 
 import ssmc_jax as ssmc
 from ssmc_jax import problems
+from ssmc_jax.backends import Acceptance, PackedBits, Task, lay_out
+from ssmc_jax.backends.cpu.sums import HARD, REAL, SOFT
+from ssmc_jax.core.randomness import Stream
 from ssmc_jax.kernels import Sweep
 from ssmc_jax.schedules import thermal
-from tests.instances import all_objectives, all_sites, gibbs, numbered, random_clauses, random_ising
-from tests.laws import assert_mean, shares
+from tests.instances import all_sites, numbered, random_clauses, random_ising, random_maxsat, torus
+from tests.laws import SIGMAS, assert_frequencies, assert_mean, shares
 
-KEY = jax.random.key(0)
-# Six variables are in use. Unused ones lower the mean degree, so that some of the six are hubs.
+KEY, USED, HARD_WEIGHT = jax.random.key(0), 8, 2.5
+RING = {(i, (i + 1) % USED): (-1) ** (i // 3) for i in range(USED)}
+HUB = {(0, i): 3 for i in range(2, 7)}
+PRODUCTS = {(0, 1, 2, 3, 4, 5, 6): 1, (1, 3, 5, 6, 7): -0.7, (0, 2): 1, (3, 7): 1, (4,): 0.3}
+UNIT_CLAUSES = [[-k] for k in range(1, USED + 1)]
+
+
+def ising(fields, couplings, variables=USED):
+    return problems.ising(dict.fromkeys(range(variables), 0) | fields, couplings)
+
+
+# Only the first variables are in use. The others make for blocks, and for hubs among the first.
 PROBLEMS = {
-    "ising": problems.ising(
-        {**dict.fromkeys(range(12), 0), 0: 1, 3: -2},
-        {(0, 1): 3, (0, 2): -4, (0, 3): 3, (0, 4): 3, (1, 2): 1, (3, 4): -1, (4, 5): 1},
+    "unit couplings": ising({}, {**RING, (0, 4): 1}, 60),
+    "a cut": problems.maxcut([*RING, (0, 4), (2, 5)]),
+    "a hub, whole fields and one real weight": ising(
+        {1: 1, 3: -2}, RING | HUB | {(6, 7): 0.37}, 20
     ),
-    "2-sat": problems.maxsat(random_clauses(1, 6, 21, (1, 2)), [1, 1, 3] * 7, variables=24),
-    "4-sat": problems.maxsat(random_clauses(2, 6, 24, (2, 3, 4)), [1, 1, 1, 2] * 6, variables=14),
+    "real couplings and fields": random_ising(0, USED, 16),
+    "few real couplings": ising({2: 0.4}, {k: (k[0] - 3.3) / 2.9**0.5 for k in RING}, 2100),
+    "2-sat": problems.maxsat(random_clauses(1, USED, 21, (1, 2)), [1, 1, 3] * 7, variables=24),
+    "4-sat": problems.maxsat(random_clauses(2, USED, 24, (2, 3, 4)), [1, 1, 1, 2] * 6),
+    "real and long clauses": random_maxsat(3, USED, 30, (1, 2, 2, 7), np.sqrt([0.1, 0.5, 2, 3, 7])),
+    "a cover": problems.maxsat(
+        UNIT_CLAUSES,
+        np.sqrt(range(1, 9)).tolist(),
+        hard=[[1, 2, 3, 4, 5, 6], [2, 7], [8, 3], [1, 5]],
+    ),
+    "mostly hard": problems.maxsat([[1]], hard=random_clauses(4, USED, 14, (1, 2, 3, 3, 8))),
+    "long products of spins": problems.polynomial(PRODUCTS, "SPIN"),
+    "long products of bits": problems.polynomial(PRODUCTS, "BINARY"),
 }
 
 
-def one_sweep_law(energies, order, beta, start):
-    law, sites = np.eye(len(energies))[start], np.arange(len(energies))
-    for variable in order:
+def energies_of(problem):
+    sites = np.pad(all_sites(USED), ((0, 0), (0, problem.variables - USED)))
+    energies = np.array([problem.objective(site) for site in sites], float)
+    if problem.terms.hard.any():
+        energies += [HARD_WEIGHT * (problem.falsified(site) & problem.hard).sum() for site in sites]
+    return sites, -energies if problem.sense == "max" else energies
+
+
+def space_of(problem):
+    return ssmc.space_of(problem, hard_weight=HARD_WEIGHT if problem.terms.hard.any() else None)
+
+
+def metropolis(costs):
+    return np.where(np.abs(costs) < 1e-12, 0.5, np.exp(-np.maximum(costs, 0)))
+
+
+RULES = {"metropolis": metropolis, "heat-bath": lambda costs: expit(-costs)}
+
+
+def one_sweep_law(costs, table, start, chance_for):
+    """`costs` are β times the energies. `chance_for(number)` is the rule of that visit."""
+    law, sites = np.eye(len(costs))[start], np.arange(len(costs))
+    for variable in np.argsort(table.numbers[:USED]):
         flipped = sites ^ (1 << variable)
-        leaving = law * np.minimum(1, np.exp(-beta * (energies[flipped] - energies))) * 31 / 32
+        leaving = law * chance_for(table.numbers[variable])(costs[flipped] - costs)
         law = law - leaving + leaving[flipped]
     return law
 
 
+def is_alone(table, number):
+    groups = len(table.style.widths) + 1
+    borders = table.borders[: table.colours * groups + 1]
+    return (np.searchsorted(borders, number, "right") - 1) % groups == 0
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_a_sweep_is_metropolis_and_an_anneal_keeps_gibbs(name):
-    problem, walkers = PROBLEMS[name], 256
-    space = ssmc.space_of(problem, bit_sliced=True)
-    sites = np.pad(all_sites(6), ((0, 0), (0, problem.variables - 6)))
-    energies = np.array([problem.objective(site) for site in sites])
+def test_own_draws_follow_the_rule_and_pairs_are_independent(name):
+    (sites, energies), space = energies_of(PROBLEMS[name]), space_of(PROBLEMS[name])
+    rule = list(RULES)[len(name) % 2]
+    start, options = energies.argmin(), {"walkers": 8, "runs": 4096, "kernel": Sweep(rule=rule)}
+    result = ssmc.simulate(KEY, space, thermal(0.35, 1), start_sites=sites[start], **options)
+    ends = numbered(result.sites[..., :USED])
+    np.testing.assert_allclose(result.energies, energies[ends], atol=1e-5)
+
     table = space.layouts["BitSliced"].table
-    assert table.group_starts[-1] > table.group_starts[-2] > 0
+    law = one_sweep_law(0.35 * energies, table, start, lambda _: RULES[rule])
+    assert_frequencies(ends, law)
+    # Each pair in a byte, by which third of the law's energies its two walkers are in.
+    order = np.argsort(energies, kind="stable")
+    thirds = np.minimum(3 * (law[order].cumsum() - law[order]), 2).astype(int)[np.argsort(order)]
+    chances = np.bincount(thirds, law, 3)
+    first, second = np.triu_indices(8, 1)
+    pairs = shares(3 * thirds[ends[:, first]] + thirds[ends[:, second]], 9)
+    assert_mean(pairs, np.outer(chances, chances).ravel())
 
-    def final(schedule, start):
-        options = {"walkers": walkers, "runs": 600, "start_sites": sites[start]}
-        return shares(
-            numbered(ssmc.simulate(KEY, space, schedule, kernel="sweep", **options).sites) % 64, 64
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_shared_thresholds_follow_the_rule(name):
+    (sites, energies), terms = energies_of(PROBLEMS[name]), PROBLEMS[name].terms
+    layout = lay_out(terms.penalised(1.0), Task("sequential")).with_penalty(terms, HARD_WEIGHT)
+    start, table, walkers = energies.argmin(), layout.table, layout.width
+    bits = np.pad(sites[start], (0, layout.variables - terms.variables))
+    words = PackedBits.pack(jnp.tile(bits, (walkers, 1))).words
+
+    def run(layout, number):
+        streams = Stream.of(KEY).fold(number).fold(np.arange(walkers, dtype=np.uint32))
+        acceptance = Acceptance(streams, jnp.full(walkers, 0.35), "metropolis", False, True)
+        swept = layout.sweep(jnp.int32(1), words, None, acceptance)
+        return swept.words[:, 0] % 2**USED, swept.energies
+
+    runs = jax.jit(lambda layout: jax.lax.map(lambda k: run(layout, k), jnp.arange(2000)))
+    ends, reported = map(np.asarray, runs(layout))
+    np.testing.assert_allclose(reported, energies[ends], atol=1e-5)
+
+    def chance_for(number):
+        if is_alone(table, number) or not table.style.counts:
+            return metropolis
+        return lambda costs: np.exp(-np.maximum(costs, 0)) * 31 / 32
+
+    law = one_sweep_law(0.35 * energies, table, start, chance_for)
+    assert_mean(shares(ends, 2**USED)[:, law > 4e-3], law[law > 4e-3])
+
+
+def test_those_problems_take_every_path():
+    own = [space_of(problem).layouts["BitSliced"].table for problem in PROBLEMS.values()]
+    searches = (lay_out(x.terms.penalised(1.0), Task("sequential")) for x in PROBLEMS.values())
+    shared = [layout.table for layout in searches]
+    for tables in ([table.tightened() for table in own], shared):
+        assert {table.style.block for table in tables} == {1, 4, 8}
+        assert {int(table.blocks_count) for table in tables} == {SOFT, HARD}
+        assert {table.spins for table in tables if table.gates is not None} == {False, True}
+        alone = (
+            np.diff(table.pulls.starts[3 * number : 3 * number + 4]) > 0
+            for table in tables
+            for number in table.numbers[:USED]
+            if is_alone(table, number)
         )
-
-    if name == "ising":
-        degrees = np.array([14, 4, 5, 6, 5, 1])
-    else:
-        terms = problem.float_weights.repeat(np.diff(problem.starts))
-        degrees = np.bincount(np.abs(problem.literals) - 1, terms)
-    order, best = (
-        np.argsort(np.searchsorted(table.widths, degrees), kind="stable"),
-        energies.argmin(),
-    )
-    law = one_sweep_law(energies, order, 0.15, best)
-    assert_mean(final(thermal(0.15, 1), best)[:, law > 1e-3], law[law > 1e-3])
-
-    law = gibbs(energies, 0.4)
-    annealed = final(thermal([0, 0.4], 4), np.arange(walkers) % 64)
-    assert_mean(annealed[:, law > 2e-3], law[law > 2e-3], bias=0.5 / walkers)
+        assert np.any(list(alone), axis=0)[[SOFT, HARD, REAL]].all()
+    assert {table.style.length for table in shared if not table.style.counts} == {16, 32}
+    assert any(table.frustrated for table in shared)
 
 
-def test_shared_thresholds_in_floating_point_keep_gibbs():
-    problem = random_ising(2, 6, 10)
-    law, kernel = gibbs(all_objectives(problem), 0.6), Sweep(sweeps=60, _shared=True)
-    # A population fills its 32 lanes, so that the runs are independent.
-    result = ssmc.simulate(
-        KEY, ssmc.space_of(problem), thermal(0.6, 1), kernel=kernel, walkers=32, runs=2000
-    )
-    assert_mean(shares(numbered(result.sites), 64)[:, law > 2e-3], law[law > 2e-3])
+def test_one_awkward_term_leaves_the_rest_counted():
+    couplings = dict.fromkeys(torus(12), 1) | {(0, 1): 2**0.5} | {(5, k): 1 for k in range(40, 99)}
+    problem = problems.ising({}, couplings)
+    for layout in (space_of(problem).layouts["BitSliced"], lay_out(problem.terms, Task("auto"))):
+        table = layout.table
+        assert [k for k in range(144) if is_alone(table, table.numbers[k])] == [0, 1, 5]
+
+
+@pytest.mark.parametrize("coupling", [1, 2**0.5], ids=["counted", "real"])
+def test_a_runs_walkers_are_independent_and_have_kaufmans_moments(coupling):
+    """Fields too weak to matter put the second on the path for real weights."""
+    fields = {k: 1e-9 * (k + 1) ** 0.5 * (coupling != 1) for k in range(64)}
+    space = ssmc.space_of(problems.ising(fields, dict.fromkeys(torus(8), -coupling)))
+    options = {"walkers": 256, "runs": 1000, "start_sites": np.ones(64, int)}
+    kernel, schedule = Sweep(sweeps=150), thermal(0.44 / coupling, 1)
+    energies = np.asarray(ssmc.simulate(KEY, space, schedule, kernel=kernel, **options).energies)
+    energies = energies.astype(float) / coupling
+    assert_mean(energies.mean(axis=1), -95.20163)
+    assert_mean(0.44**2 * energies.var(axis=1, ddof=1), 73.533)
+    effective = energies.var() / energies.mean(axis=1).var(ddof=1)
+    assert abs(effective / 256 - 1) < SIGMAS * (2 / 1000) ** 0.5
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("name", ["counted", "real"])
+def test_rare_flips_keep_their_rate(name, rule):
+    sizes = np.ones(512) if name == "counted" else np.sqrt(np.linspace(1, 1.1, 512))
+    space = ssmc.space_of(problems.ising(dict(enumerate(sizes)), {}))
+    options = {"walkers": 256, "runs": 512, "start_sites": np.zeros(512, int)}
+    sites = ssmc.simulate(KEY, space, thermal(5.5, 1), kernel=Sweep(rule=rule), **options).sites
+    assert_mean(np.asarray(sites).sum(axis=(1, 2)), 256 * RULES[rule](11 * sizes).sum())
+
+
+@pytest.mark.parametrize("name", ["a hub, whole fields and one real weight", "a cover"])
+def test_a_run_has_the_same_walkers_in_any_company_and_under_jit(name):
+    def sites(space, runs):
+        options = {"walkers": 12, "runs": runs, "kernel": "sweep"}
+        return ssmc.simulate(KEY, space, thermal([0, 1], 3), **options).sites[:2]
+
+    space = space_of(PROBLEMS[name])
+    np.testing.assert_array_equal(sites(space, 2), jax.jit(sites, static_argnums=1)(space, 19))
 
 
 def test_copies_in_one_byte_part():
-    space = ssmc.space_of(random_ising(0, 200, 400, (-1, 1), fields=False), bit_sliced=True)
+    space = ssmc.space_of(random_ising(0, 200, 400, (-1, 1), fields=False))
     options = {"walkers": 256, "start_sites": np.zeros(200, int)}
     sites = ssmc.simulate(KEY, space, thermal(0.5, 2), kernel="sweep", **options).sites[0]
     assert len(np.unique(sites, axis=0)) == 256

@@ -9,7 +9,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from ssmc_jax.backends.accelerator.colouring import ColourClasses
+from ssmc_jax.backends.accelerator.classes import ColourClasses
 from ssmc_jax.backends.accelerator.gathers import Gathers
 from ssmc_jax.backends.acceptance import Acceptance
 from ssmc_jax.backends.indexing import Carry, loop, row
@@ -33,7 +33,7 @@ class Colours(Gathers):
         if terms.is_dense:
             return None
         table = table_of(terms, rounded)
-        classes = ColourClasses.of(terms.shared.incidence, len(table.bias), len(table.shares))
+        classes = ColourClasses.of(terms, len(table.bias), len(table.shares))
         return cls.with_tables(terms, len(table.bias), table, classes)
 
     def sweep(self, sweeps: Array, words: Array, energies: Array, acceptance: Acceptance) -> Swept:

@@ -1,22 +1,16 @@
-"""Arithmetic on bit planes: a list of rows, lowest digit first, holds one number in each lane.
+"""Arithmetic on bit planes: a list of rows, lowest digit first, holds one number in each lane."""
 
-Rows are bytes, not words: LLVM unrolls a loop over a few words and then cannot vectorise it.
-"""
-
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from ssmc_jax.backends.cpu.compiler import stored
-from ssmc_jax.backends.cpu.records import CHUNK, ROW
+from ssmc_jax.backends.cpu.rows import Bits, Seats
 from ssmc_jax.backends.indexing import loop
 
-_BITS = np.arange(8, dtype=np.uint8)[:, None]
-_BYTES = 8 * np.arange(4, dtype=np.uint32)[:, None]
+CHUNK = 7  # rows counted in one turn of a loop
 
 
 def majority(a: Array, b: Array, c: Array) -> Array:
@@ -41,52 +35,28 @@ def add_bits(planes: list[Array], bits: list[Array]) -> list[Array]:
     return total
 
 
-def count_chunks(
-    first: ArrayLike, end: ArrayLike, stride: int, chunk: Callable[[Array], list[Array]]
-) -> Array:
-    """How many bits of all chunks are set, as an integer for each lane: shape (8, ROW)."""
-    zeros = [jnp.zeros(ROW, jnp.uint8)] * CHUNK.bit_length()
+def as_bytes(planes: list[Array], seats: Bits) -> Array:
+    first, *later = (seats.unpacked(plane) * np.uint8(2**k) for k, plane in enumerate(planes))
+    return sum(later, first)
 
-    def added(counts: Array, planes: list[Array]) -> Array:
-        return counts + sum(unpacked(p) * np.uint8(2**k) for k, p in enumerate(planes))
 
-    def turn(at: Array, carry: tuple) -> tuple:
-        # Planes are added one turn late, or XLA would count the chunk again for each bit.
-        return added(*carry), add_bits(zeros, chunk(at))
+def count_chunks(first: Array, end: Array, chunk: Callable[[Array], Array], seats: Seats) -> Array:
+    """A flat list of how many of each walker's bits are set in all chunks of rows.
+
+    Whatever is light is done on flat lists: LLVM would unroll it along a row, and not vectorise it.
+    """
+    blank = jnp.zeros((1, seats.depth, seats.length), jnp.uint8)
+
+    def turn(at: Array, counts: Array) -> Array:
+        together = stored(chunk(at))
+        rows = [lax.slice_in_dim(together, k, k + 1) for k in range(CHUNK)]
+        if not isinstance(seats, Bits):
+            return sum((seats.is_set(each).astype(jnp.uint8) for each in rows), counts)
+        return counts + as_bytes(add_bits([0 * rows[0]] * CHUNK.bit_length(), rows), seats)
 
     def stretch(at: Array, counts: Array) -> Array:
-        blank, stop = jnp.zeros((8, ROW), jnp.uint8), jnp.minimum(at + fits_a_byte, end)
-        return counts + added(*loop(at, stop, turn, (blank, zeros), by=stride)).astype(jnp.int32)
+        stop = jnp.minimum(at + fits_a_byte, end)
+        return counts + loop(at, stop, turn, blank, by=CHUNK).ravel().astype(jnp.int32)
 
-    fits_a_byte = 255 // CHUNK * stride
-    return loop(first, end, stretch, jnp.zeros((8, ROW), jnp.int32), by=fits_a_byte)
-
-
-def unpacked(row: Array) -> Array:
-    bits = lax.expand_dims(1 << _BITS, range(row.ndim - 1))
-    return ((row[..., None, :] & bits) != 0).astype(jnp.uint8)
-
-
-def packed(bits: Array) -> Array:
-    """The inverse of `unpacked`."""
-    return _any(jnp.where(bits[..., k, :], np.uint8(2**k), np.uint8(0)) for k in range(8))
-
-
-def to_rows(words: Array) -> Array:
-    """From one packed string a walker to one row a variable."""
-    squares = (stored(words.T)[:, None] >> _BYTES[None]).astype(jnp.uint8).reshape(-1, 8, ROW)
-    return stored(_transposed(stored(squares))).reshape(-1, ROW)
-
-
-def to_words(rows: Array) -> Array:
-    quarters = stored(_transposed(rows.reshape(-1, 8, ROW))).reshape(-1, 4, 8 * ROW)
-    return stored(_any(quarters[:, k].astype(jnp.uint32) << 8 * k for k in range(4))).T
-
-
-def _transposed(squares: Array) -> Array:
-    """Swaps rows and columns in each `squares[i, :, k]`: 8 bytes by 8 bits."""
-    return _any(unpacked(squares[:, k]) * np.uint8(2**k) for k in range(8))
-
-
-def _any(parts: Iterable[Array]) -> Array:
-    return functools.reduce(lax.bitwise_or, parts)
+    fits_a_byte = 255 // CHUNK * CHUNK
+    return loop(first, end, stretch, jnp.zeros(blank.size, jnp.int32), by=fits_a_byte)

@@ -1,194 +1,209 @@
-"""Problems with small whole weights, laid out for sweeps that hold 8 walkers in a byte.
-
-A term of weight k is listed k times, so every sum becomes a count of set bits. A literal is two
-table entries: where its variable's row starts, and a mask of zeros or ones to XOR the row with.
-"""
+"""A problem's tables for sweeps over rows of walkers."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ssmc_jax.backends.cpu.gates import products_of
+from ssmc_jax.backends.cpu.plans import Plan, Style, plan_of, whole_chunks
+from ssmc_jax.backends.cpu.sums import HARD, REAL, SOFT, Slots, Sums
+from ssmc_jax.backends.cpu.units import AWKWARD, MOST_MULTIPLE, Units, cost_of, multiples_of
 from ssmc_jax.backends.tables import rounded_size
-from ssmc_jax.core.pytrees import Numbers, Pytree, set_fields, static
-from ssmc_jax.problems.terms import Terms, padded, stable_order
+from ssmc_jax.core.pytrees import Numbers, Pytree, static
+from ssmc_jax.problems.terms import Terms, padded
 
-ROW = 32  # bytes in a variable's row: one vector register
-CHUNK = 7  # slots counted in one turn of a loop
-_LONGEST_CLAUSE = 4
-_MOST_REPEATS = 6  # on average; beyond it, sweeps in floating point are faster
-_MOST_TERMS = 2**24
-
-# For a mean number of slots up to the key, the slot counts that get code of their own.
-_WIDTHS = {
-    3: (2, 4, 8),
-    6: (4, 6, 8, 12),
-    10: (6, 8, 12, 16),
-    15: (6, 8, 14, 22),
-    24: (18, 24, 32),
-    36: (28, 40),
-    56: (48, 58),
-    np.inf: (),
-}
+_MOST_COUNTED = 4  # the mean cost of a term beyond which a search does better with floats
+_SPARE_SLOTS, _SPARE_ROWS = 1024, 8  # a colour's last block reads past its end
 
 
-class UnitTerms(NamedTuple):
-    """Energy is `offset + unit × count` of the terms that hold. Literals are `2 × variable + mask`.
+class Needs(NamedTuple):
+    """What an instance uses of the room and the code that all of its size have."""
 
-    A term holds if all its literals are 1, or, with `parity`, if an odd number of them are.
-    The variable after the last is always 0.
-    """
-
-    literals: np.ndarray
-    parity: bool
-    unit: float
-    offset: float
-
-
-def _repeats(weights: np.ndarray) -> tuple[np.ndarray | int, float] | None:
-    """Positive weights as small multiples of one unit, if they are."""
-    least = weights.min() if len(weights) else 1.0
-    if weights.max(initial=least) == least:
-        return 1, float(least)
-    for parts in range(1, _MOST_REPEATS + 1):
-        multiples = weights * (parts / least)
-        if multiples.sum() > min(_MOST_REPEATS * len(weights), _MOST_TERMS):
-            break
-        whole = np.rint(multiples)
-        if np.abs(multiples - whole).max(initial=0) < 1e-13 * whole.max():
-            return whole.astype(np.int32), float(least / parts)
-    return None
-
-
-def unit_terms(terms: Terms) -> UnitTerms | None:
-    """None unless the weights are small multiples of one unit, and the terms short."""
-    lengths, weights, literals = terms.lengths, terms.weights, terms.literals
-    longest, counted = lengths.max(initial=2), weights != 0
-    most = 2 if terms.spins else _LONGEST_CLAUSE
-    if longest > most or (whole := _repeats(np.abs(weights[counted]))) is None:
-        return None
-    if (lengths < longest).any():  # filled up with the variable after the last
-        literals = np.full(len(lengths) * longest, 2 * terms.variables, np.int32)
-        literals[(np.arange(longest) < lengths[:, None]).ravel()] = terms.literals
-    repeats = np.zeros(len(lengths), np.intp)
-    repeats[counted], unit = whole
-    literals = literals.reshape(-1, longest)
-    if not terms.spins:
-        return UnitTerms((literals ^ 1).repeat(repeats, axis=0), False, unit, 0.0)
-    # A term is at its higher value where its spins agree, unless it is negative or a field.
-    literals = literals.copy()
-    literals[:, 0] ^= (weights > 0) ^ (lengths == 1)
-    return UnitTerms(literals.repeat(repeats, axis=0), True, 2 * unit, -np.abs(weights).sum())
+    rows: int
+    gates: bool
+    blocks: bool
+    counted: bool
+    real_pulls: bool
+    real_energy: bool
 
 
 class Records(Pytree):
-    """A variable has a slot for each of its terms: a bit that is 1 where the term favours a 1.
+    """Variables are numbered in the order of their visits. Variable i has row i + 1.
 
-    Its record is `[row, odd, digits…, slots…]`. The slots' count plus the number in `digits`
-    (two's complement, a mask a digit) is the gain of a 1 over a 0 in units of `flip_unit`, less
-    a half if `odd`. Records are grouped by `widths`. Last come the hubs', which are
-    `[row, odd, number, end, slots…]` and hold whole chunks.
+    For a block that counts, `heads` has masks `[odd, digits…]`. The count plus the number in those
+    digits (two's complement) is the gain of a 1 over a 0 in `flip_unit`s, plus a half if `odd`.
     """
 
-    records: Numbers
-    group_starts: Numbers
-    terms: Numbers  # for energies: literals in a row, in whole chunks
-    terms_end: Numbers
-    unit: Numbers
-    offset: Numbers
-    variables: int = static()
-    parity: bool = static()
-    arity: int = static()
-    widths: tuple[int, ...] = static()
-
-    def __init__(self, terms: UnitTerms, active: int, rounded: bool) -> None:
-        step = max(256, rounded_size(active) // 8)
-        variables = -(-active // step) * step if rounded else active
-        literals = terms.literals
-        count, arity = literals.shape
-        owners = literals.ravel() >> 1
-        degrees = np.bincount(owners, minlength=active + 1)[:active]
-        # The mean, not the spread, picks the code: instances of one size then share a program.
-        widths = next(w for most, w in _WIDTHS.items() if count * arity <= most * max(active, 1))
-        set_fields(self, variables=variables, parity=terms.parity, arity=arity, widths=widths)
-        set_fields(self, unit=np.float64(terms.unit), offset=np.float64(terms.offset))
-        entries = self._entries(padded(literals, -(-count // CHUNK) * CHUNK, 2 * active), active)
-        self._set_records(entries, stable_order(owners, active + 1)[: degrees.sum()], degrees)
-        listed = entries.ravel()
-        size = rounded_size(len(listed), 2**14)
-        set_fields(self, terms=padded(listed, size), terms_end=np.int32(len(listed)))
+    names: Numbers  # the problem's number for each variable
+    numbers: Numbers  # the reverse
+    colours: Numbers  # how many
+    borders: Numbers  # see `Plan`
+    pulls: Sums  # E(1) - E(0), less the bias
+    bias: Numbers
+    heads: Numbers
+    gates: Sums | None
+    gate_starts: Numbers
+    energy: Sums
+    units: Numbers  # the soft and the hard
+    blocks_count: Numbers
+    needs: Numbers
+    rows: int = static()  # a power of two, to make indices cheap
+    style: Style = static()
+    has_blocks: bool = static(default=True)
+    frustrated: bool = static(default=False)  # whether every coupling wants its spins unlike
 
     @property
-    def zero_row(self) -> int:
-        """The state's last row, which stays 0. Rows are a power of two, to make indices cheap."""
-        return rounded_size(self.variables + 1, 32) - 1
-
-    @property
-    def slot_size(self) -> int:
-        """A slot is the AND of its literals, XOR a last mask if there are several."""
-        return 2 if self.arity == 2 else 2 * self.arity - 1
+    def spins(self) -> bool:
+        return self.pulls.spins
 
     @property
     def flip_unit(self) -> Numbers:
-        return self.unit * (2 if self.parity else 1)
+        return self.units[self.blocks_count] * (4 if self.spins else 1)
+
+    def levels(self, width: int) -> int:
+        """How many sizes the gain of a variable with this many slots can have."""
+        return (width // 2 if self.spins else width) + 1
 
     def digits(self, width: int) -> int:
-        """Planes that hold the gain of a variable with this many slots."""
-        return (width // 2 if self.parity else width).bit_length() + 1
+        """Planes that hold that gain."""
+        return (self.levels(width) - 1).bit_length() + 1
 
-    def record_size(self, width: int) -> int:
-        return 2 + self.digits(width) + self.slot_size * width
-
-    def _entries(self, literals: np.ndarray, active: int) -> np.ndarray:
-        rows = literals >> 1
-        entries = np.empty((*literals.shape, 2), np.int32)
-        entries[..., 0] = ROW * np.where(rows == active, self.zero_row, rows)
-        entries[..., 1] = -(literals & 1)
-        return entries
-
-    def _set_records(self, entries: np.ndarray, order: np.ndarray, degrees: np.ndarray) -> None:
-        """`order` lists the terms' literals by variable."""
-        size, literals = self.slot_size, entries.reshape(-1, 2)
-        own_masks = literals[:, 1].take(order)
-        inverted = own_masks if self.parity else ~own_masks
-        columns = []
-        for shift in range(1, self.arity):
-            fellows = np.roll(entries, -shift, axis=1).reshape(-1, 2).take(order, axis=0)
-            columns += [fellows[:, 0], fellows[:, 1]]
-        columns[-1:] = [columns[-1] ^ inverted] if self.arity == 2 else [columns[-1], inverted]
-        bounds = np.concatenate([[0], degrees.cumsum()])
-        if self.parity:
-            constants, odd = -((degrees + 1) // 2), degrees & 1
-        else:
-            constants = np.diff(np.concatenate([[0], inverted.cumsum()])[bounds])
-            odd = 0 * degrees
-
-        groups = np.searchsorted(self.widths, degrees)
-        is_hub = groups == len(self.widths)
-        digits = np.array([*map(self.digits, self.widths), 2])[groups]
-        room = np.where(is_hub, -(-degrees // CHUNK) * CHUNK, np.array([*self.widths, 0])[groups])
-        lengths = np.where(degrees > 0, 2 + digits + size * room, 0)
-        visits = np.argsort(groups.astype(np.uint8), kind="stable")
-        ends = np.empty_like(lengths)
-        ends[visits] = np.cumsum(lengths[visits])
-        heads = ends - lengths
-        records = np.zeros(rounded_size(lengths.sum(), 2**15), np.int32)
-
-        used, hubs = np.flatnonzero(degrees), np.flatnonzero(is_hub & (degrees > 0))
-        records[heads[used]], records[heads[used] + 1] = ROW * used, -odd[used]
-        which, digit = _ranges(digits[used])
-        records[heads[used][which] + 2 + digit] = -((constants[used][which] >> digit) & 1)
-        records[heads[hubs] + 2], records[heads[hubs] + 3] = constants[hubs], ends[hubs]
-        first_slots = heads + 2 + digits
-        starts = (first_slots - size * bounds[:-1]).repeat(degrees) + size * np.arange(len(order))
-        for place, column in enumerate(columns):
-            records[place:][starts] = column
-        which, spare = _ranges((room - degrees)[used])
-        records[(first_slots + size * degrees)[used][which] + size * spare] = ROW * self.zero_row
-        totals = np.bincount(groups, lengths, len(self.widths) + 1)
-        set_fields(self, records=records, group_starts=np.array([0, *totals.cumsum()], np.int32))
+    def tightened(self) -> "Records":
+        """The same sweep, without the code that this instance never runs."""
+        needs = Needs(*np.asarray(self.needs).tolist())
+        return self.replace(
+            pulls=self.pulls.only(needs.counted, needs.real_pulls),
+            energy=self.energy.only(needs.counted, needs.real_energy),
+            gates=self.gates if needs.gates else None,
+            rows=needs.rows,
+            has_blocks=bool(needs.blocks),
+        )
 
 
-def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every pair (i, k) with k below `counts[i]`."""
-    which = np.arange(len(counts)).repeat(counts)
-    return which, np.arange(len(which)) - (np.cumsum(counts) - counts)[which]
+def is_worth_counting(terms: Terms, units: Units | None = None) -> bool:
+    costs, shared = cost_of((units or _soft_units(terms)).multiples), terms.lengths > 1
+    return bool(costs.sum(where=shared) <= _MOST_COUNTED * shared.sum())
+
+
+def for_search(terms: Terms) -> Records:
+    """With the code that these weights need, in sizes that like instances share."""
+    units = _soft_units(terms)
+    costs, shared = cost_of(units.multiples), terms.lengths > 1
+    if not (counts := is_worth_counting(terms, units)):
+        units, costs = _none_counted(terms), shared
+    slots = np.dot(np.where(units.multiples == AWKWARD, shared, costs), terms.lengths)
+    style = Style.of(terms, slots / max(terms.variables, 1), counts)
+    plan = plan_of(terms, style, units.multiples, coloured=False)
+    step = max(256, rounded_size(terms.variables) // 8)
+    variables, gates = -(-terms.variables // step) * step, 2 * _gated(terms, style)
+    used = plan.room.sum(), _energy_room(terms, units, style).sum(), gates
+    sizes = [rounded_size(size + _SPARE_SLOTS, 2**13) for size in used]
+    records = _built(terms, style, units, plan, variables, *sizes).tightened()
+    frustrated = terms.pairs == len(terms.weights) and bool((terms.weights > 0).all())
+    return records.replace(frustrated=frustrated and counts)
+
+
+def for_any_weights(terms: Terms) -> Records:
+    """In a shape that follows from the instance's size alone, so that instances stack."""
+    sized, variables = terms.shared if terms.spins else terms, terms.variables
+    style = Style.of(terms, len(sized.literals) / max(variables, 1), counts=True)
+    literals, count = rounded_size(len(sized.literals), 64), rounded_size(len(sized.weights), 64)
+    pulls = literals + max(literals, (8 if terms.spins else 15) * variables) + variables
+    energy, gates = 2 * (count + variables) + 32, 2 * literals * (terms.lengths.max(initial=0) > 4)
+    for most in (MOST_MULTIPLE, 1, 0):  # repeats, and then counting, give way if they do not fit
+        units = _soft_units(terms, most) if most else _none_counted(terms)
+        plan = plan_of(terms, style, units.multiples, coloured=True, blocks=most > 0)
+        if plan.room.sum() <= pulls and _energy_room(terms, units, style).sum() <= energy:
+            break
+    sizes = (int(size) + _SPARE_SLOTS for size in (pulls, energy, gates))
+    return _built(terms, style, units, plan, variables, *sizes)
+
+
+def _soft_units(terms: Terms, most: int = MOST_MULTIPLE) -> Units:
+    """Terms of one variable have no say, since a bias takes any weight."""
+    soft = terms.weights[~terms.hard & (terms.lengths > 1)]
+    units = Units.of(soft if len(soft) else terms.weights[~terms.hard], most)
+    if len(units.multiples) < len(terms.weights):
+        units = Units(
+            units.unit, np.where(terms.hard, 1, multiples_of(terms.weights, units.unit, most))
+        )
+    return units
+
+
+def _none_counted(terms: Terms) -> Units:
+    return Units(1.0, np.where(terms.hard, 1, AWKWARD))
+
+
+def _gated(terms: Terms, style: Style) -> int:
+    return int(terms.lengths.sum(where=terms.lengths > style.arity))
+
+
+def _energy_kinds(terms: Terms, units: Units) -> tuple[np.ndarray, np.ndarray]:
+    """Each term's stretch, and its slots there."""
+    awkward = units.multiples == AWKWARD
+    return np.where(terms.hard, HARD, np.where(awkward, REAL, SOFT)), np.abs(units.multiples)
+
+
+def _energy_room(terms: Terms, units: Units, style: Style) -> np.ndarray:
+    slots = np.bincount(*_energy_kinds(terms, units), 3).astype(int)
+    return whole_chunks(slots[None], style.chunk)
+
+
+def _repeated(slots: Slots, repeats: np.ndarray) -> Slots:
+    if (repeats == 1).all():
+        return slots
+    which = np.arange(len(repeats)).repeat(repeats)
+    return Slots(
+        [column.take(which) for column in slots.literals], *(x.take(which) for x in slots[1:])
+    )
+
+
+def _built(
+    terms: Terms, style: Style, units: Units, plan: Plan, variables: int, *sizes: int
+) -> Records:
+    """`sizes` are the slots of the pulls, of the energy and of the gates."""
+    active, spins, room = terms.variables, terms.spins, variables + _SPARE_ROWS
+    numbers, shape = np.empty(active, np.int32), (spins, style.length, style.chunk)
+    numbers[plan.order] = np.arange(active)
+    products, owners = (
+        products_of(terms, style.arity, numbers + 1, plan.colours),
+        numbers.take(terms.owners),
+    )
+
+    values = np.where(terms.lengths & 1, -terms.weights, terms.weights) if spins else terms.weights
+    shares = values.repeat(terms.lengths) * (-2 if spins else 2 * (terms.literals & 1) - 1)
+    slots = _repeated(Slots(products.fellows, shares, 3 * owners + plan.kinds), plan.repeats)
+    pulls = Sums.of(slots, padded(plan.room, room), sizes[0], *shape)
+    bias = np.bincount(owners[plan.in_bias], shares[plan.in_bias], room).astype(np.float64)
+    kinds, repeats = _energy_kinds(terms, units)
+    energy_room = _energy_room(terms, units, style)
+    slots = _repeated(Slots(products.whole, values, kinds), repeats)
+    energy = Sums.of(slots, energy_room, sizes[1], *shape)
+    count = len(products.gates[0])
+    slots = Slots(products.gates, np.zeros(count), np.zeros(count, np.int32))
+    gates = Sums.of(slots, np.array([[count, 0, 0]]), sizes[2], *shape).only(False, False)
+
+    highs = pulls.highs[plan.blocks_count :: 3, None]
+    constants = -((highs + 1) // 2) if spins else -highs
+    digits = np.hstack([highs * spins, constants >> np.arange(7, dtype=np.int32)])
+    groups, colours = len(style.widths) + 1, len(products.gate_starts) - 1
+    blocks = bool(np.diff(plan.borders).reshape(colours, groups)[:, 1:].any())
+    rows, real = rounded_size(room + count + 1, 32), (plan.room[:, REAL], energy_room[:, REAL])
+    uses = count > 0, blocks, energy_room[0, :REAL].any(), *map(np.any, real)
+    return Records(
+        names=padded(plan.order.astype(np.int32), room),
+        numbers=padded(numbers, variables, active),
+        colours=np.int32(colours),
+        borders=padded(plan.borders.astype(np.int32), groups * (variables + 1) + 1),
+        pulls=pulls,
+        bias=bias,
+        heads=(-(digits & 1)).astype(np.uint8),
+        gates=gates,
+        gate_starts=padded(products.gate_starts.astype(np.int32), variables + 2),
+        energy=energy,
+        units=np.array([units.unit, terms.weights.max(initial=0, where=terms.hard) or 1]),
+        blocks_count=np.int32(plan.blocks_count),
+        needs=np.array([rows, *uses], np.int32),
+        rows=rounded_size(room + 1 + sizes[2], 32),
+        style=style,
+    )

@@ -1,42 +1,28 @@
-"""Bit-sliced Metropolis sweeps: a row holds one variable of 256 walkers, and adders count terms.
-
-A flip is taken if its cost is at most a random threshold. Thresholds come from one circular list
-a sweep, which each walker reads from its own place. A few offers are skipped at random: if every
-tie were taken, the walls between domains on a ring would circle for ever.
-"""
+"""The sweep on a CPU, for any terms and weights: a row holds one variable of many walkers."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
 from ssmc_jax.backends.acceptance import Acceptance
-from ssmc_jax.backends.cpu import adders
+from ssmc_jax.backends.cpu import adders, records
+from ssmc_jax.backends.cpu.circle import Circle
+from ssmc_jax.backends.cpu.coins import Chances, Coins
 from ssmc_jax.backends.cpu.compiler import as_machine_code, stored
-from ssmc_jax.backends.cpu.records import CHUNK, ROW, Records, unit_terms
-from ssmc_jax.backends.indexing import loop, window, with_window
+from ssmc_jax.backends.cpu.records import Records
+from ssmc_jax.backends.cpu.rows import LANES, ROW, Bits, Seats, Words, spread, vectorised
+from ssmc_jax.backends.cpu.sums import HARD
+from ssmc_jax.backends.indexing import loop, row, window, with_window
 from ssmc_jax.backends.interface import Swept, TermLayout
 from ssmc_jax.backends.pooling import pooled
 from ssmc_jax.problems.terms import Terms
 
-LANES = 8 * ROW
-ONLY_METROPOLIS = (
-    "a bit-sliced space has the sequential Metropolis sweep only, and no gradient through "
-    "ssmc.expectation: leave bit_sliced out"
-)
-_ONE_SKIPPED_IN = 32
-_SKIP = np.int32(-(2**31))
-
-
-class _Thresholds(NamedTuple):
-    """Twice the cost that a flip may have, in whole units."""
-
-    listed: Array  # the circle, twice over
-    planes: Array  # the low digits; skips; then for each group, whether any flip is taken
+_State = tuple[Array, Array]  # the rows, and each walker's slope
 
 
 class BitSliced(TermLayout):
@@ -44,165 +30,181 @@ class BitSliced(TermLayout):
 
     @classmethod
     def of(cls, terms: Terms, rounded: bool) -> Self | None:
-        if (counted := unit_terms(terms)) is None:
-            return None
-        table = Records(counted, terms.variables, rounded)
-        return cls.with_tables(terms, table.variables, table)
+        table = records.for_search(terms) if rounded else records.for_any_weights(terms)
+        return cls.with_tables(terms, len(table.numbers), table)
+
+    def with_penalty(self, terms: Terms, penalty: float) -> Self:
+        units = np.where(np.arange(2) == HARD, penalty, self.table.units)
+        return self.replace(table=self.table.replace(units=units))
+
+    def tightened(self) -> Self:
+        return self.replace(table=self.table.tightened())
 
     @property
     def width(self) -> int:
-        return LANES
+        return LANES if self.table.style.counts else self.table.style.length
 
     def sweep(self, sweeps: Array, words: Array, energies: Array, acceptance: Acceptance) -> Swept:
-        if acceptance.rule != "metropolis" or acceptance.scored:
-            raise ValueError(ONLY_METROPOLIS)
-        # Lanes read one list of thresholds, so independent runs must not share a row.
-        sweep = pooled(_sweep, LANES)
-        sweep = sweep if acceptance.shared else sequential_vmap(sweep)
-        words, energies, slopes = sweep((self.table, sweeps), (words, acceptance))
-        return Swept(words, self.offset + energies, slopes)
+        def in_whole_bytes(values: Array) -> Array:
+            spare = 0 if acceptance.shared else -len(words) % 8  # so that no two runs share one
+            return jnp.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1))
+
+        walkers = jax.tree.map(in_whole_bytes, (words, acceptance))
+        swept = pooled(_sweep_any_number)((self, sweeps), walkers)
+        return Swept(*(part[: len(words)] for part in swept))
 
 
-def _sweep(job: tuple[Records, Array], walkers: tuple[Array, Acceptance]) -> Swept:
-    (table, sweeps), (words, acceptance) = job, walkers
-    rows = adders.to_rows(words)[: table.variables]
+def _sweep_any_number(job: tuple[BitSliced, Array], walkers: tuple[Array, Acceptance]) -> Swept:
+    width = min(job[0].width, ROW if len(walkers[0]) <= ROW else LANES)
+    swept: Swept = pooled(_sweep, width)(job, walkers)
+    return swept
+
+
+def _sweep(job: tuple[BitSliced, Array], walkers: tuple[Array, Acceptance]) -> Swept:
+    (layout, sweeps), table = job, job[0].table
+    seats = _seats(table, walkers[1])
+    words, acceptance = jax.tree.map(seats.seated, walkers)
+    rows = seats.to_rows(words, table.names.astype(jnp.uint32))
     # XLA's own padding goes byte by byte.
-    state = with_window(stored(jnp.zeros((table.zero_row + 1) * ROW, jnp.uint8)), 0, rows.ravel())
-    state, held = _sweep_and_count(table, sweeps, state, acceptance)
-    energies = table.offset + table.unit * held.ravel().astype(float)
-    words = adders.to_words(state[: 32 * ROW * words.shape[1]])
-    return Swept(words, energies, jnp.zeros_like(energies))
+    blank = stored(jnp.zeros(table.rows * seats.length, seats.dtype))
+    state = with_window(blank, seats.length, rows.ravel())
+    acceptance = jax.tree.map(jnp.ravel, acceptance)
+    state, energies, slopes = _sweep_and_count(table, sweeps, state, acceptance)
+    places = jnp.pad(table.numbers + 1, (0, 32 * words.shape[-1] - layout.variables))
+    words = seats.to_words(state, stored(places.astype(jnp.uint32) * seats.length))
+    return Swept(*map(seats.listed, (words, layout.offset + energies, slopes)))
+
+
+def _seats(table: Records, acceptance: Acceptance) -> Seats:
+    if not table.style.counts:
+        return Words(1, table.style.length)
+    return Bits(len(acceptance.beta) // ROW, ROW, table.has_blocks and not acceptance.shared)
 
 
 @as_machine_code
 def _sweep_and_count(
     table: Records, sweeps: Array, state: Array, acceptance: Acceptance
-) -> tuple[Array, Array]:
-    def sweep(number: Array, carry: tuple) -> tuple:
-        thresholds = _thresholds(table, acceptance, number)
+) -> tuple[Array, Array, Array]:
+    seats = _seats(table, acceptance)
+    rule_of: Callable[[Array], Circle | Coins] = functools.partial(Circle, table, acceptance, seats)
+    if not acceptance.shared:
+        assert isinstance(seats, Bits)
+        chances = Chances.of(table, acceptance, seats)
+        rule_of = functools.partial(Coins, table, acceptance, seats, chances)
 
-        def visit(group: int, carry: tuple) -> tuple:
-            at, turn, state, place, pending = carry
-            # A row is stored one turn late: a store that reads the state is not vectorised.
-            state = with_window(state, place, _vectorisable(pending, table.group_starts[0]))
-            if group < len(table.widths):
-                length = table.record_size(table.widths[group])
-                record = _Entries(window(table.records, at, length), state)
-                after, taken = at + length, _offer(table, group, record, thresholds, turn)
-            else:
-                record = _Entries(window(table.records, at, 4), state)
-                after, taken = record.entries[3], _offer_to_hub(table, at, record, thresholds, turn)
-            return after, turn + 1, state, record.place(0), record.row(0) ^ taken
+    def sweep(number: Array, state: _State) -> _State:
+        visits = _Visits(table, acceptance, seats, rule_of(number))
+        if table.gates is not None:
+            state = loop(0, table.colours, visits.gates_of_later, state)
+        return loop(0, table.colours, visits.colour, state)
 
-        carry = np.int32(0), np.int32(0), *carry
-        for group in range(len(table.widths) + 1):
-            before_end = functools.partial(lambda end, c: c[0] < end, table.group_starts[group + 1])
-            carry = lax.while_loop(before_end, functools.partial(visit, group), carry)
-        return carry[2:]
-
-    state, place, pending = loop(0, sweeps, sweep, (state, np.uint32(0), state[:ROW]))
-    state = with_window(state, place, pending)
-    return state, _count_terms(table, state)
+    state, slopes = loop(0, sweeps, sweep, (state, jnp.zeros_like(acceptance.beta)))
+    energies = table.energy.total(np.int32(0), jnp.zeros((), float), table.units, state, seats)
+    return state, energies[0], slopes.reshape(seats.depth, -1)
 
 
-def _vectorisable(values: Array, zero: Array) -> Array:
-    """The same values. LLVM would unroll a bare copy into single bytes; this loop is too long."""
-    zeros = lax.broadcast(zero.astype(jnp.uint8), (ROW,))
-    for _ in range(4):
-        values = lax.bitwise_xor(lax.add(values, zeros), zeros)
-    return values
+class _Visits:
+    """The turns of one sweep's loops. Each writes some rows that none of them has read."""
 
+    def __init__(
+        self, table: Records, acceptance: Acceptance, seats: Seats, rule: Circle | Coins
+    ) -> None:
+        self.table, self.acceptance, self.seats, self.rule = table, acceptance, seats, rule
+        self.block, self.widths = table.style.block, table.style.widths
+        self.units = stored(table.units * (2 if table.spins else 1))
+        self.active = row(table.borders, table.colours * (len(self.widths) + 1))
 
-def _thresholds(table: Records, acceptance: Acceptance, sweep: Array) -> _Thresholds:
-    apart = max(ROW, -(-table.variables // 8))  # how far apart the bits of a byte read
-    scale = 2 / (acceptance.beta[0] * table.flip_unit)
-    stream = acceptance.shared_stream(sweep)
-    draws = stream.bits((8, apart))
-    listed = acceptance.threshold(stream, draws).astype(float) * scale
-    listed = jnp.minimum(listed, 2.0**30).astype(jnp.int32)
-    # Salted, or the rarest flips, whose draws are next to 0, would always be the ones skipped.
-    listed = jnp.where((draws ^ stream.low) % _ONE_SKIPPED_IN == 0, _SKIP, listed)
-    digits = [table.digits(width) for width in table.widths]
-    low = [2**k for k in range(max(digits, default=0))]
-    tests = np.array([*low, _SKIP, *(-(2**k) for k in digits)], np.int32)
-    bits = jnp.where(listed[None] & tests[:, None, None], (1 << np.arange(8))[None, :, None], 0)
-    first = jnp.sum(bits, axis=1, dtype=jnp.int32)[:, None]
-    # Each later stretch of a plane is the first with its bits rotated.
-    rotated = (first * 257 >> np.arange(9, dtype=np.int32)[None, :, None]).astype(jnp.uint8)
-    return _Thresholds(jnp.tile(listed.ravel(), 2), rotated.reshape(len(tests), 9 * apart))
+    def colour(self, colour: Array, state: _State) -> _State:
+        groups = len(self.widths) + 1
+        borders = [row(self.table.borders, colour * groups + k) for k in range(groups + 1)]
+        state = loop(borders[0], borders[1], self._alone, state)
+        for group in range(len(self.widths) if self.table.has_blocks else 0):
+            visit = functools.partial(self._block, group, borders[-1])
+            state = loop(borders[group + 1], borders[group + 2], visit, state, by=self.block)
+        if self.table.gates is None:
+            return state
+        first, end = window(self.table.gate_starts, colour, 2)
+        return self._gates(first, end, state)
 
+    def gates_of_later(self, done: Array, state: _State) -> _State:
+        starts = self.table.gate_starts
+        first, end = 2 * starts[0] - window(starts, self.table.colours - 1 - done, 2)[::-1]
+        return self._gates(first, end, state)
 
-def _offer(
-    table: Records, group: int, record: "_Entries", thresholds: _Thresholds, turn: Array
-) -> Array:
-    """The lanes that flip."""
-    width, size = table.widths[group], table.slot_size
-    digits = table.digits(width)
-    slots = [record.slot(2 + digits + size * k, size) for k in range(width)]
-    gain = adders.add_bits([record.mask(2 + k) for k in range(digits)], slots)
+    def _gates(self, first: Array, end: Array, state: _State) -> _State:
+        def join(at: Array, rows: Array) -> Array:
+            # A last block spills into rows whose turn is yet to come.
+            assert self.table.gates is not None
+            (joined,) = self.table.gates.products(rows, at, 8, 1, signed=False)
+            return self._put(rows, self.active + at, vectorised(joined, self.table.borders[0]))
 
-    def threshold(plane: int) -> Array:
-        return window(thresholds.planes[plane], turn, ROW)
+        return loop(first, end, join, state[0], by=8), state[1]
 
-    # A flip from 1 gains the negative: the complement, and a carry.
-    own, odd = record.row(0), record.mask(1)
-    carried = (odd & threshold(0)) | (~odd & own) if table.parity else own
-    for digit, plane in enumerate(gain[:-1]):
-        carried = adders.majority(lax.bitwise_xor(plane, own), threshold(digit + 1), carried)
-    taken = ~(gain[-1] ^ own) | carried | threshold(group - len(table.widths))
-    return taken & ~threshold(-1 - len(table.widths))
+    def _alone(self, number: Array, state: _State) -> _State:
+        bias = row(self.table.bias, number)
+        pull = self.table.pulls.total(number, bias, self.units, state[0], self.seats)
+        return self._offer(number, pull, None, state)
 
+    def _block(self, group: int, end: Array, first: Array, state: _State) -> _State:
+        table, block, width = self.table, self.block, self.widths[group]
+        at = row(table.pulls.starts, 3 * first)
+        present = None if block == 1 else (first + lax.iota(jnp.int32, block) - end) >> 31
+        if not table.style.counts:
+            bias = window(table.bias, first, block)[:, None, None]
+            pull = table.pulls.added(bias, state[0], at, width, self.seats)
+            return self._offer(first, pull, present, state)
 
-def _offer_to_hub(
-    table: Records, at: Array, record: "_Entries", thresholds: _Thresholds, turn: Array
-) -> Array:
-    size, end = table.slot_size, record.entries[3]
+        own, heads = self._own(first, block, state[0]), window(table.heads, first, block)
+        odd, *digits = (spread(heads[:, k], own) for k in range(1 + table.digits(width)))
+        slots = table.pulls.products(state[0], at, block, width, signed=not table.frustrated)
+        gain = adders.add_bits(digits, slots)
+        if self.acceptance.scored:
+            gain = stored(gain)
+        # Without their masks the slots count the gain of a 0, not of a 1.
+        taken = self.rule.counted(first, group, ~own if table.frustrated else own, odd, gain)
+        change = self._change(own, odd, gain) if self.acceptance.scored else None
+        return self._flip(first, own, taken, change, present, state)
 
-    def chunk(at: Array) -> list[Array]:
-        entries = _Entries(window(table.records, at, size * CHUNK), record.state)
-        return [entries.slot(size * k, size) for k in range(CHUNK)]
+    def _change(self, own: Array, odd: Array, gain: list[Array]) -> Array:
+        assert isinstance(self.seats, Bits)
+        planes = [odd, *gain, *[gain[-1]] * (7 - len(gain))]
+        doubled = stored(adders.as_bytes(planes, self.seats)).astype(jnp.int8).astype(float)
+        return jnp.where(self.seats.is_set(own), doubled, -doubled) * (self.table.flip_unit / 2)
 
-    count = adders.count_chunks(at + 4, end, size * CHUNK, chunk)
-    doubled = 2 * (count + record.entries[2]) - record.entries[1]
-    cost = jnp.where(adders.unpacked(record.row(0)), doubled, -doubled)
-    allowed = window(thresholds.listed, turn, len(thresholds.listed) // 2).reshape(8, -1)[:, :ROW]
-    return adders.packed(cost <= allowed)
+    def _offer(self, first: Array, pull: Array, present: Array | None, state: _State) -> _State:
+        own = self._own(first, len(pull), state[0])
+        change = self.seats.negated(pull, own)
+        taken = self.seats.packed(self.rule.real(first, change))
+        return self._flip(first, own, taken, change, present, state)
 
+    def _own(self, first: Array, count: int, rows: Array) -> Array:
+        length = self.seats.length
+        return window(rows, length * (first + 1), length * count).reshape(count, length)
 
-def _count_terms(table: Records, state: Array) -> Array:
-    size = 2 * table.arity
-    combine = lax.bitwise_xor if table.parity else lax.bitwise_and
+    def _put(self, rows: Array, first: Array, block: Array) -> Array:
+        # Stored first: XLA does not vectorise work that it fuses into an update in place.
+        values = stored(block).ravel()
+        values = vectorised(values, self.table.borders[0]) if len(block) == 1 else values
+        return with_window(rows, self.seats.length * (first + 1), values)
 
-    def chunk(at: Array) -> list[Array]:
-        entries = _Entries(window(table.terms, at, size * CHUNK), state)
-        return [entries.combined(combine, size * k, table.arity) for k in range(CHUNK)]
-
-    return adders.count_chunks(0, table.terms_end, size * CHUNK, chunk)
-
-
-class _Entries:
-    """Some entries of a table. It calls `lax` directly, since tracing is part of a cold start."""
-
-    def __init__(self, entries: Array, state: Array) -> None:
-        self.entries, self.state = entries, state
-        # The mask changes nothing, but shows the compiler that no bounds check is needed.
-        self._places = entries.astype(jnp.uint32) & np.uint32(len(state) - ROW)
-        self._masks = entries.astype(jnp.uint8)
-
-    def place(self, index: int) -> Array:
-        return lax.reshape(lax.slice(self._places, (index,), (index + 1,)), ())
-
-    def row(self, index: int) -> Array:
-        return lax.dynamic_slice_p.bind(self.state, self.place(index), slice_sizes=(ROW,))
-
-    def mask(self, index: int) -> Array:
-        return lax.broadcast_in_dim(lax.slice(self._masks, (index,), (index + 1,)), (ROW,), (0,))
-
-    def combined(self, combine: Callable[..., Array], index: int, literals: int) -> Array:
-        places = range(index, index + 2 * literals, 2)
-        rows = (lax.bitwise_xor(self.row(k), self.mask(k + 1)) for k in places)
-        return functools.reduce(combine, rows)
-
-    def slot(self, index: int, size: int) -> Array:
-        all_set = self.combined(lax.bitwise_and, index, size // 2)
-        return lax.bitwise_xor(all_set, self.mask(index + size - 1)) if size % 2 else all_set
+    def _flip(
+        self,
+        first: Array,
+        own: Array,
+        taken: Array,
+        change: Array | None,
+        present: Array | None,
+        state: _State,
+    ) -> _State:
+        """A colour's last block reaches into the next, whose variables are not `present`."""
+        rows, slopes = state
+        if present is not None:
+            taken &= spread(present, taken)
+        if self.acceptance.scored:
+            assert change is not None
+            flipped = self.seats.is_set(taken := stored(taken)).reshape(len(own), -1)
+            offered = True if present is None else present[:, None] != 0
+            slopes = self.acceptance.with_slope(
+                slopes, change.reshape(flipped.shape), flipped, offered
+            )
+        return self._put(rows, first, own ^ taken), slopes

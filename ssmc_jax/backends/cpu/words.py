@@ -22,10 +22,6 @@ def by_variable(words: Array) -> Array:
     return _transposed(words.T).ravel()
 
 
-def by_walker(bits: Array) -> Array:
-    return _transposed(bits.reshape(-1, WORD)).T
-
-
 def _transposed(squares: Array) -> Array:
     squares = stored(squares)
     columns = (((squares[:, k, None] >> _PLACES[None]) & 1) << k for k in range(WORD))

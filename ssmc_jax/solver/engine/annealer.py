@@ -82,8 +82,8 @@ class Annealer:
         if not (penalties := self.calibration.penalties):
             return [lay_out(terms, task)]
         terms = terms.penalised(penalties[0] / unit)
-        first = lay_out(terms, task._replace(bit_sliced=False))
-        return [first, *(first.reweighted(terms.penalised(x / unit)) for x in penalties[1:])]
+        first = lay_out(terms, task)
+        return [first, *(first.with_penalty(terms, penalty / unit) for penalty in penalties[1:])]
 
 
 def _narrowed(leaf: Numbers, real: np.dtype) -> np.ndarray:

@@ -72,7 +72,7 @@ class Sweeping(Move):
 
     @staticmethod
     def task(form: str) -> Task:
-        return Task(form, bit_sliced=True)
+        return Task(form)
 
     @staticmethod
     def kernel(knots: Array, first_step: Array, form: str) -> Kernel:
