@@ -91,9 +91,8 @@ class Acceptance(Pytree):
 def _power_of_two(exponents: Array, more: int) -> Array:
     """2^(exponent + more), in half the work of `exp`."""
     whole = lax.round(exponents, lax.RoundingMethod.TO_NEAREST_EVEN)
-    part, (power, *lower) = exponents - whole, (each * 2.0**more for each in _COEFFICIENTS)
-    for coefficient in lower:
-        power = power * part + coefficient
-    return (power.view(jnp.int32) + ((whole + _TO_LOW_BITS).view(jnp.int32) << 23)).view(
-        jnp.float32
-    )
+    part, power = exponents - whole, jnp.full_like(exponents, _COEFFICIENTS[0] * 2.0**more)
+    for coefficient in _COEFFICIENTS[1:]:
+        power = power * part + coefficient * 2.0**more
+    doublings = (whole + _TO_LOW_BITS).view(jnp.int32) << 23
+    return (power.view(jnp.int32) + doublings).view(jnp.float32)

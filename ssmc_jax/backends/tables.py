@@ -11,17 +11,12 @@ from ssmc_jax.backends.indexing import loop, row, window
 from ssmc_jax.backends.interface import TermLayout
 from ssmc_jax.backends.packed import bits_at
 from ssmc_jax.core.pytrees import Numbers, Pytree, static
-from ssmc_jax.problems.terms import Terms, padded
+from ssmc_jax.problems.terms import Terms, padded, rounded_size
 
 ENTRIES_AT_ONCE, BLOCK = 16, 32
 _ENTRIES = np.arange(ENTRIES_AT_ONCE, dtype=np.int32)
 _LONGEST_SHORT_TERM = 4
 _STEPS_A_RECOUNT = 1024
-
-
-def rounded_size(size: int, least: int = 256) -> int:
-    """One of a few sizes, so that similar instances share a compiled program."""
-    return max(least, 1 << (int(size) - 1).bit_length())
 
 
 class TermTable(Pytree):
@@ -72,14 +67,10 @@ def table_of(terms: Terms, rounded: bool) -> TermTable:
 def _built(terms: Terms, rounded: bool) -> TermTable:
     shared = terms.shared
     (starts, places, numbers), lengths, literals = shared.incidence, shared.lengths, shared.literals
-    # Sizes leave out which variables have a field, and which clauses are units, so that instances
-    # of one shape stack. A window must never leave its table.
-    counted = shared if terms.spins else terms
-    entries, slots = len(counted.literals) + 4 * ENTRIES_AT_ONCE, len(counted.weights) + 1
-    variables = terms.variables
+    (slots, entries), variables = terms.rounded_sizes, terms.variables
     if rounded:
-        variables = rounded_size(variables)
-        entries, slots = rounded_size(entries, 4096), rounded_size(slots, 2048)
+        variables, entries, slots = rounded_size(variables), max(entries, 4096), max(slots, 2048)
+    entries, slots = entries + 4 * ENTRIES_AT_ONCE, slots + 1  # no window may leave its table
     longest = int(lengths.max(initial=2))
     fellows, columns, long = tuple[np.ndarray, ...](), tuple[np.ndarray, ...](), None
     if longest <= _LONGEST_SHORT_TERM and not (terms.spins and (lengths < longest).any()):

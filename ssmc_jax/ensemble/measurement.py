@@ -1,19 +1,20 @@
 """One numbered run as the reducers see it, and what its traced program tells about it."""
 
-from collections.abc import Callable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from ssmc_jax.core import guards
 from ssmc_jax.core.forks import require_unforked
 from ssmc_jax.core.pytrees import Pytree, is_traced, set_fields, static
 from ssmc_jax.core.randomness import run_key
-from ssmc_jax.ensemble.pacing import bytes_of
+from ssmc_jax.core.tracing import Traced, opened, programs_in
+from ssmc_jax.ensemble.pacing import Run, bytes_of
 from ssmc_jax.statistics.reducers.base import Reducer
 
 
@@ -25,6 +26,7 @@ class Measurement(Pytree):
     reducers: tuple[Reducer, ...]
     names: tuple[str, ...] = static()
     key_kind: Any = static()
+    observer: Traced | None = None  # stands for the reducers
 
     def __init__(
         self, key: Array, run: Callable[[Array], Any], reducers: Mapping[str, Reducer]
@@ -48,7 +50,7 @@ class Measurement(Pytree):
         key = typed_key(key)
         set_fields(self, run=run, reducers=tuple(reducers.values()), names=tuple(reducers))
         key_data = np.asarray(jax.random.key_data(key))
-        set_fields(self, key_data=key_data, key_kind=jax.random.key_impl(key))
+        set_fields(self, key_data=key_data, key_kind=jax.random.key_impl(key), observer=None)
         guards.require_memory(32 * self.walkers, f"{self.walkers:,} walkers", "use fewer")
 
     @property
@@ -58,7 +60,25 @@ class Measurement(Pytree):
 
     def __call__(self, low: Array, high: Array) -> tuple[Any, Array]:
         key = jax.random.wrap_key_data(self.key_data, impl=self.key_kind)
-        result = self.run(run_key(key, low, high))
+        key = run_key(key, low, high)
+        if self.observer is None:
+            return self._observed(self.run(key))
+        observed: tuple[Any, Array] = self.observer(_result(self.run, key))
+        return observed
+
+    def reusable(self) -> "Measurement":
+        """The same observations, from a program that later jobs of the same shapes share."""
+        key = jax.random.wrap_key_data(self.key_data, impl=self.key_kind)
+        plain = self.replace(run=self.run.reusable(key)) if isinstance(self.run, Run) else self
+        try:
+            observer = Traced.of(self._observed, _result.eval_shape(plain.run, key))
+        except TypeError:  # a user's run may give more than arrays; a real fault will come again
+            return plain
+        return (
+            plain if observer is None else plain.replace(reducers=(), names=(), observer=observer)
+        )
+
+    def _observed(self, result: Any) -> tuple[Any, Array]:
         parts = jax.tree.leaves(result, is_leaf=lambda part: hasattr(part, "fault"))
         faults = [jnp.ravel(part.fault) for part in parts if hasattr(part, "fault")]
         fault = guards.merge_faults(jnp.concatenate([jnp.zeros(1, jnp.int32), *faults]))
@@ -88,7 +108,8 @@ def typed_key(key: Any) -> Array:
     return key
 
 
-# Under `jit`, so that it is traced once for its sizes, its digest and its loop.
+# Under `jit`, so that each is traced once for its sizes, its digest and its loop.
+_result = jax.jit(lambda run, key: run(key))
 measure = jax.jit(lambda measurement, low, high: measurement(low, high))
 
 
@@ -99,24 +120,17 @@ class Outline:
         traced = measure.trace(measurement, np.uint32(0), np.uint32(0))
         self.program, self.shapes = traced.jaxpr, traced.out_info
         self.observed_bytes = bytes_of(self.shapes)
-        sizes = [
-            (equation.primitive.name, bytes_of([out.aval for out in equation.outvars]))
-            for program in programs_in(self.program)
-            for equation in opened(program).eqns
-        ]
-        self.widest_bytes = max(size for _, size in sizes)
-        loops = [size for name, size in sizes if name in ("while", "scan")]
-        self.carried_bytes = max(1, max(loops, default=self.widest_bytes))
+        self.widest_bytes, self.carried_bytes = _sizes(opened(self.program))
 
 
-def opened(program: Any) -> core.Jaxpr:
-    return program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
-
-
-def programs_in(program: Any) -> Iterator[Any]:
-    """A program and all those inside it."""
-    yield program
-    for equation in opened(program).eqns:
-        for value in jax.tree.leaves(equation.params):
-            if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-                yield from programs_in(value)
+@functools.lru_cache(maxsize=8)
+def _sizes(whole: Any) -> tuple[int, int]:
+    """In bytes: the largest array, and the largest state of a loop."""
+    sizes = [
+        (equation.primitive.name, bytes_of([out.aval for out in equation.outvars]))
+        for program in programs_in(whole)
+        for equation in opened(program).eqns
+    ]
+    widest = max(size for _, size in sizes)
+    loops = [size for name, size in sizes if name in ("while", "scan")]
+    return widest, max(1, max(loops, default=widest))

@@ -62,6 +62,11 @@ class Run(Pytree):
     def finish(self, state: RunState) -> Any:
         raise NotImplementedError
 
+    def reusable(self, key: Array) -> "Run":
+        """The same run, as a program that is quick to compile and that later ones may share."""
+        run: Run = tightened(self)
+        return run
+
     def __call__(self, key: Array, number: Array | None = None) -> Any:
         return self.finish(self.advance(self.first_state(key, number), ENDLESS))
 
@@ -71,11 +76,12 @@ def run_all(
 ) -> Any:
     """The results of so many runs, stacked. An accelerator takes `most_walkers` at once."""
     require_unforked()
-    run, size = tightened(run), batch_size(runs, run.start.walkers, most_walkers)
+    size = batch_size(runs, run.start.walkers, most_walkers)
     advice = "use fewer walkers, or ssmc.sample, which streams runs in chunks"
     what = f"{runs:,} runs of {run.start.walkers:,} walkers"
     guards.require_memory(_WORKING_COPIES * 8 * run.start.walkers * size, what, advice)
-    result_bytes = bytes_of(_finish.eval_shape(run, _begin.eval_shape(run, key, np.int32(0))))
+    run = run.reusable(key)
+    result_bytes = bytes_of(_finish.eval_shape(run, first_shapes(run, key)))
     guards.require_memory(_WORKING_COPIES * runs * result_bytes, what, advice)
     if not is_traced(key, run) and not is_traced(blank := _blank(key, run, runs, size)):
         return _paced(key, run, blank, runs, size, progress)
@@ -92,6 +98,11 @@ def map_runs(function: Callable[[Array, Array], Any], key: Array, runs: int, siz
     numbers = jnp.minimum(indices(-(-runs // size) * size), runs - 1).reshape(-1, size)
     results = lax.map(lambda batch: jax.vmap(function)(*batch), (keys[numbers], numbers))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:runs], results)
+
+
+def first_shapes(run: Run, key: Array) -> RunState:
+    shapes: RunState = _begin.eval_shape(run, key, np.int32(0))
+    return shapes
 
 
 def stacked_zeros(count: int, shapes: Any) -> Any:
@@ -119,8 +130,7 @@ def _at_once(key: Array, run: Run, runs: int, size: int) -> Any:
 @functools.partial(jax.jit, static_argnames=("runs", "size"), keep_unused=True)
 def _blank(key: Array, run: Run, runs: int, size: int) -> tuple[RunState, Any]:
     """Room for one batch's state and for all results, on the device that the arguments are on."""
-
-    state = _begin.eval_shape(run, key, np.int32(0))
+    state = first_shapes(run, key)
     return stacked_zeros(size, state), stacked_zeros(runs, _finish.eval_shape(run, state))
 
 

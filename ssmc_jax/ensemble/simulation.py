@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import field
 from typing import Any
 
 import jax
@@ -13,9 +14,10 @@ from ssmc_jax.core import guards
 from ssmc_jax.core.forks import require_unforked
 from ssmc_jax.core.pytrees import Numbers, Scalar, is_traced, select, set_fields, static
 from ssmc_jax.core.randomness import Stream
+from ssmc_jax.core.tracing import Traced
 from ssmc_jax.ensemble import precision
 from ssmc_jax.ensemble.driver import Summary, drive
-from ssmc_jax.ensemble.pacing import Progress, Run, RunState, run_all, stacked_zeros
+from ssmc_jax.ensemble.pacing import Progress, Run, RunState, first_shapes, run_all, stacked_zeros
 from ssmc_jax.ensemble.starts import start_of
 from ssmc_jax.kernels import Kernel, Population, resolve
 from ssmc_jax.kernels.base import Law, traits_of, warn_if_beta_is_ignored
@@ -40,6 +42,7 @@ class Simulation(Run):
     record: Callable[[Population], Any] | None = static()
     record_points: int = static()
     families: bool = static()
+    _recorder: Traced | None = field(repr=False)  # stands for `record`
 
     def __init__(
         self,
@@ -61,6 +64,7 @@ class Simulation(Run):
         first = start_of(space, guards.require_count("walkers", walkers), start, start_sites)
         points = guards.require_count("record_points", record_points, least=2)
         set_fields(self, start=first, record=record, record_points=points, families=families)
+        set_fields(self, _recorder=None)
         warn_if_beta_is_ignored(self.kernel, schedule)
         precision.warn_if_blurred(space, self.start)
         if record is not None:
@@ -70,11 +74,18 @@ class Simulation(Run):
         precision.warn_if_reported_blurred(self._shift)
         return super().__call__(key, number)
 
+    def reusable(self, key: Array) -> Run:
+        if self.record is None:
+            return super().reusable(key)
+        bare = self.replace(record=None).reusable(key)
+        recorder = Traced.of(self.record, first_shapes(bare, key).population)
+        return bare.replace(record=self.record if recorder is None else None, _recorder=recorder)
+
     def first_state(self, key: Array, number: Array | None = None) -> RunState:
         guards.without_derivative(self.schedule.at(0.0), _SAMPLED)  # it may close over a tracer
         stream, population = self.begin(key, number)
         records = None
-        if self.record is not None:
+        if self.record is not None or self._recorder is not None:
             blank = stacked_zeros(self.record_points, jax.eval_shape(self._recorded, population))
             records = jnp.zeros(self.record_points, bool), blank
         return RunState(stream, population, (Summary.of(population, self.families), records))
@@ -138,8 +149,9 @@ class Simulation(Run):
         return begun(self, self._walked, key, number)
 
     def _recorded(self, population: Population) -> Any:
-        assert self.record is not None
-        return population.time, self.record(raised(population, self._shift))
+        record = self._recorder or self.record
+        assert record is not None
+        return population.time, record(raised(population, self._shift))
 
 
 def begun(run: Run, space: Space, key: Array, number: Array | None) -> tuple[Stream, Population]:

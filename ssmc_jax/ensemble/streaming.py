@@ -113,16 +113,17 @@ class Job:
         began = time.monotonic()
         if self.rule.wants_precision and measurement.reducers[0].fewest_runs is None:
             raise ValueError("precision is judged on the first reducer, which has no interval")
-        outline = Outline(measurement)
+        outline = Outline(program := measurement.reusable())
         tally = Tally.empty(measurement.reducers, outline.shapes[0])
         store = None
         if path is not None:
             store = Checkpoint(path, self.mesh, self.rule, labels or {})
-            tally = store.resume(measurement, outline, self.first_run, tally)
+            # Traced as it was given: the numbers in its functions are part of what the job is.
+            tally = store.resume(measurement, Outline(measurement), self.first_run, tally)
         if stopped_by := self._enough(tally):
             return self.sample_of(measurement, tally, stopped_by, time.monotonic() - began)
 
-        runner = Runner(measurement, outline, self.mesh, self.rule.runs, self.chunk)
+        runner = Runner(program, outline, self.mesh, self.rule.runs, self.chunk)
         compile_seconds, earlier = time.monotonic() - began, tally.seconds
         pace = _Pace(self, runner)
         may_never_end = not (self.rule.runs or self.rule.time_limit or self.rule.tolerance)

@@ -111,6 +111,15 @@ class Terms:
         arrays = offsets(self.lengths[kept]), self.literals[kept.repeat(self.lengths)]
         return Terms(self.variables, *arrays, self.weights[kept], self.hard[kept], self.spins)
 
+    @property
+    def rounded_sizes(self) -> tuple[int, int]:
+        """Room for the terms and for their literals, alike for instances of about one size.
+
+        It leaves out fields, of which there is at most one a variable.
+        """
+        sized = self.shared if self.spins else self
+        return rounded_size(len(sized.weights), 32), rounded_size(len(sized.literals), 64)
+
     def as_rows(self, width: int) -> np.ndarray:
         """Each term's literals in a row, where a shorter term repeats its last."""
         if len(self.literals) == width * len(self.weights):
@@ -164,6 +173,11 @@ def offsets(lengths: np.ndarray) -> np.ndarray:
     starts = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=starts[1:])
     return starts
+
+
+def rounded_size(size: int, least: int = 256) -> int:
+    """One of a few sizes, so that similar instances share a compiled program."""
+    return max(least, 1 << (int(size) - 1).bit_length())
 
 
 def padded(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:

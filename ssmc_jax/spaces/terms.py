@@ -9,7 +9,7 @@ from jax import Array
 
 from ssmc_jax.core.pytrees import Numbers, Scalar, set_fields, static, take
 from ssmc_jax.problems.precision import precision_of
-from ssmc_jax.problems.terms import Terms
+from ssmc_jax.problems.terms import Terms, padded
 from ssmc_jax.spaces.bits import Hypercube
 from ssmc_jax.spaces.constants import Shift, shift_of, small_step
 
@@ -22,7 +22,7 @@ class TermSpace(Hypercube):
     weights: Numbers
     offset: Numbers
     spins: bool = static()
-    _spare: Numbers  # how many terms are only there to give instances of one size one shape
+    _count: Numbers  # of the terms: the rest are only there to give like instances one shape
     _shift: Shift | None = field(kw_only=True)
     _blurred: bool = static(kw_only=True)
 
@@ -30,12 +30,12 @@ class TermSpace(Hypercube):
         self._set_driver(terms.variables, flip_rate)
         sizes, offset = np.abs(terms.weights), np.float64(terms.constant)
         lowest = offset - sizes.sum(where=terms.spins | (terms.weights < 0))
-        spare = 1 + (terms.variables - int((terms.lengths == 1).sum()) if terms.spins else 0)
-        starts = np.append(terms.starts, terms.starts[-1] + 1 + np.arange(spare)).astype(np.int32)
-        literals, weights = np.pad(terms.literals, (0, spare)), np.pad(terms.weights, (0, spare))
+        count, length = (size + terms.variables + 1 for size in terms.rounded_sizes)
+        starts = np.append(padded(terms.starts, count, terms.starts[-1]), length).astype(np.int32)
+        literals, weights = padded(terms.literals, length), padded(terms.weights, count)
         shift = shift_of("offset", offset, lowest, 2 * sizes.sum(), small_step(sizes))
         set_fields(self, starts=starts, literals=literals, weights=weights, spins=terms.spins)
-        set_fields(self, offset=offset, _shift=shift, _spare=np.int32(spare))
+        set_fields(self, offset=offset, _shift=shift, _count=np.int32(len(sizes)))
         set_fields(self, _blurred=precision_of(terms).rounds_away)
 
     def __repr__(self) -> str:
@@ -50,7 +50,10 @@ class TermSpace(Hypercube):
         return self.offset + jnp.sum(self.weights * products.astype(float))
 
     def terms(self) -> Terms:
-        tables = self.starts, self.literals, self.weights
-        starts, literals, weights = (np.asarray(table)[: -int(self._spare)] for table in tables)
+        starts = np.asarray(self.starts)[: (count := int(self._count)) + 1]
+        literals, weights = (
+            np.asarray(self.literals)[: starts[-1]],
+            np.asarray(self.weights)[:count],
+        )
         hard, constant = np.zeros(len(weights), bool), float(self.offset)
         return Terms(self.variables, starts, literals, weights, hard, self.spins, constant)

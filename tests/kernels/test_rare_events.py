@@ -11,8 +11,9 @@ import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax import kernels, schedules, trees
+from ssmc_jax.backends import tightened
 from ssmc_jax.core.choices import Choices, pick
-from ssmc_jax.core.randomness import Stream, run_keys
+from ssmc_jax.core.randomness import Dice, Stream, run_keys
 from ssmc_jax.kernels.base import Start
 from tests.laws import assert_frequencies
 
@@ -71,10 +72,21 @@ def test_a_rare_fleming_viot_move_beside_frequent_deaths(steer):
 @pytest.mark.parametrize("rule", ["metropolis", "heat-bath"])
 def test_a_rare_flip(steer, rule):
     steer(0)
-    space = ssmc.space_of(ssmc.problems.qubo([[1]]))
-    schedule = schedules.thermal(-np.log(RARE), 1)
+    space, schedule = ssmc.BitStrings(1, jnp.sum), schedules.thermal(-np.log(RARE), 1)
     after, _ = one_step(kernels.Sweep(rule=rule), space, schedule, [[0]])
     assert_share(after.sites[:, 0, 0], RARE / CORNER)
+
+
+@pytest.mark.parametrize("rule", ["metropolis", "heat-bath"])
+def test_a_rare_flip_of_a_problems_variable(monkeypatch, rule):
+    """The first variable's slots are counted, and its coins are steered by six more bits."""
+    words = np.array([2**32 - 1, 2**32 - 1, 0] * 2 + [0] * 24, np.uint32)
+    monkeypatch.setattr(Dice, "bits_at", lambda self, k: jnp.asarray(words)[k] + 0 * self.low)
+    space = ssmc.space_of(ssmc.problems.qubo(np.diag([1, 1, 1.01**0.5])))
+    schedule = schedules.thermal(-np.log(RARE), 1)
+    after, _ = one_step(kernels.Sweep(rule=rule), tightened(space), schedule, [[0, 0, 0]])
+    assert_share(after.sites[:, 0, 0], 64 * RARE / CORNER)
+    assert_share(after.sites[:, 0, 2], RARE**1.01**0.5 / CORNER)
 
 
 @pytest.mark.parametrize("weights", [[1, RARE], [RARE, 1]])

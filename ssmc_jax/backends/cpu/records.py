@@ -8,9 +8,8 @@ from ssmc_jax.backends.cpu.gates import products_of
 from ssmc_jax.backends.cpu.plans import Plan, Style, plan_of, whole_chunks
 from ssmc_jax.backends.cpu.sums import HARD, REAL, SOFT, Slots, Sums
 from ssmc_jax.backends.cpu.units import AWKWARD, MOST_MULTIPLE, Units, cost_of, multiples_of
-from ssmc_jax.backends.tables import rounded_size
 from ssmc_jax.core.pytrees import Numbers, Pytree, static
-from ssmc_jax.problems.terms import Terms, padded
+from ssmc_jax.problems.terms import Terms, padded, rounded_size
 
 _MOST_COUNTED = 4  # the mean cost of a term beyond which a search does better with floats
 _SPARE_SLOTS, _SPARE_ROWS = 1024, 8  # a colour's last block reads past its end
@@ -25,6 +24,7 @@ class Needs(NamedTuple):
     counted: bool
     real_pulls: bool
     real_energy: bool
+    irregular: bool  # whether any variable is alone, or in a block of other than the last width
 
 
 class Records(Pytree):
@@ -50,6 +50,7 @@ class Records(Pytree):
     rows: int = static()  # a power of two, to make indices cheap
     style: Style = static()
     has_blocks: bool = static(default=True)
+    regular: bool = static(default=False)  # whether the last width serves all, as on a lattice
     frustrated: bool = static(default=False)  # whether every coupling wants its spins unlike
 
     @property
@@ -77,6 +78,7 @@ class Records(Pytree):
             gates=self.gates if needs.gates else None,
             rows=needs.rows,
             has_blocks=bool(needs.blocks),
+            regular=not needs.irregular,
         )
 
 
@@ -100,14 +102,17 @@ def for_search(terms: Terms) -> Records:
     sizes = [rounded_size(size + _SPARE_SLOTS, 2**13) for size in used]
     records = _built(terms, style, units, plan, variables, *sizes).tightened()
     frustrated = terms.pairs == len(terms.weights) and bool((terms.weights > 0).all())
-    return records.replace(frustrated=frustrated and counts)
+    return records.replace(frustrated=frustrated and counts, regular=False)
 
 
 def for_any_weights(terms: Terms) -> Records:
     """In a shape that follows from the instance's size alone, so that instances stack."""
     sized, variables = terms.shared if terms.spins else terms, terms.variables
-    style = Style.of(terms, len(sized.literals) / max(variables, 1), counts=True)
-    literals, count = rounded_size(len(sized.literals), 64), rounded_size(len(sized.weights), 64)
+    style = Style.of(terms, slots := len(sized.literals) / max(variables, 1), counts=True)
+    # Own coins outweigh spare slots, and take long to compile: two widths will do.
+    usual = [width for width in style.widths[1:] if width > slots - 1][-1:]
+    style = style._replace(widths=(*style.widths[:1], *usual))
+    count, literals = terms.rounded_sizes
     pulls = literals + max(literals, (8 if terms.spins else 15) * variables) + variables
     energy, gates = 2 * (count + variables) + 32, 2 * literals * (terms.lengths.max(initial=0) > 4)
     for most in (MOST_MULTIPLE, 1, 0):  # repeats, and then counting, give way if they do not fit
@@ -187,9 +192,9 @@ def _built(
     constants = -((highs + 1) // 2) if spins else -highs
     digits = np.hstack([highs * spins, constants >> np.arange(7, dtype=np.int32)])
     groups, colours = len(style.widths) + 1, len(products.gate_starts) - 1
-    blocks = bool(np.diff(plan.borders).reshape(colours, groups)[:, 1:].any())
+    members = np.diff(plan.borders).reshape(colours, groups)
     rows, real = rounded_size(room + count + 1, 32), (plan.room[:, REAL], energy_room[:, REAL])
-    uses = count > 0, blocks, energy_room[0, :REAL].any(), *map(np.any, real)
+    uses = count, members[:, 1:], energy_room[0, :REAL], *real, members[:, : max(groups - 1, 1)]
     return Records(
         names=padded(plan.order.astype(np.int32), room),
         numbers=padded(numbers, variables, active),
@@ -203,7 +208,7 @@ def _built(
         energy=energy,
         units=np.array([units.unit, terms.weights.max(initial=0, where=terms.hard) or 1]),
         blocks_count=np.int32(plan.blocks_count),
-        needs=np.array([rows, *uses], np.int32),
+        needs=np.array([rows, *(np.asarray(x).any() for x in uses)], np.int32),
         rows=rounded_size(room + 1 + sizes[2], 32),
         style=style,
     )

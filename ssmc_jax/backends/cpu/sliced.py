@@ -117,8 +117,9 @@ class _Visits:
     def colour(self, colour: Array, state: _State) -> _State:
         groups = len(self.widths) + 1
         borders = [row(self.table.borders, colour * groups + k) for k in range(groups + 1)]
-        state = loop(borders[0], borders[1], self._alone, state)
-        for group in range(len(self.widths) if self.table.has_blocks else 0):
+        if not self.table.regular:
+            state = loop(borders[0], borders[1], self._alone, state)
+        for group in range(len(self.widths) * self.table.has_blocks)[-self.table.regular :]:
             visit = functools.partial(self._block, group, borders[-1])
             state = loop(borders[group + 1], borders[group + 2], visit, state, by=self.block)
         if self.table.gates is None:

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from ssmc_jax.core.tracing import opened, programs_in
 from ssmc_jax.ensemble.checkpoints.identity import PYTHON, Identity, bytecode_of, digest, gist_of
-from ssmc_jax.ensemble.measurement import Measurement, Outline, opened, programs_in
+from ssmc_jax.ensemble.measurement import Measurement, Outline
 
 X64, REDUCERS, RUN = "jax_enable_x64 setting", "set of reducers", "space, schedule or kernel"
 _CODE = "program: one of your functions, or a value that it uses, has changed"

@@ -1,0 +1,78 @@
+"""Users' functions known by what they compute, so that a fresh lambda compiles nothing."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from ssmc_jax.core.pytrees import Numbers, Pytree, static
+
+
+@dataclass(frozen=True)
+class _Program:
+    digest: str
+    results: Any  # their structure
+    body: core.Jaxpr = field(compare=False)
+
+
+class Traced(Pytree):
+    """A function of one argument. The numbers that it mentions or closes over are data."""
+
+    values: list[Numbers]
+    program: _Program = static()
+
+    @staticmethod
+    def of(function: Callable[[Any], Any], argument: Any) -> "Traced | None":
+        """For arguments of these shapes. None if it calls back to Python, which no trace shows."""
+        closed, results = jax.make_jaxpr(lambda x: function(x), return_shape=True)(argument)
+        body, values = _without_literals(closed)
+        inputs = jax.eval_shape(lambda: values)
+        flat = jax.jit(lambda values, x: jax.core.eval_jaxpr(body, values, *x), keep_unused=True)
+        text = flat.lower(inputs, jax.tree.leaves(argument)).as_text()
+        if closed.effects or "callback" in text:
+            return None
+        digest = hashlib.sha256(text.encode())
+        for program in programs_in(body):  # the text need not hold every inner constant
+            for constant in getattr(program, "consts", ()):
+                digest.update(np.asarray(_data_of(constant)).tobytes())
+        return Traced(values, _Program(digest.hexdigest(), jax.tree.structure(results), body))
+
+    def __call__(self, argument: Any) -> Any:
+        flat = jax.core.eval_jaxpr(self.program.body, self.values, *jax.tree.leaves(argument))
+        return jax.tree.unflatten(self.program.results, flat)
+
+
+def _without_literals(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Numbers]]:
+    names, values = list(closed.jaxpr.constvars), list(closed.consts)
+
+    def named(operand: Any) -> Any:
+        if not isinstance(operand, core.Literal):
+            return operand
+        names.append(core.Var(operand.aval))
+        values.append(np.asarray(operand.val, operand.aval.dtype))  # type: ignore[attr-defined]
+        return names[-1]
+
+    equations = [each.replace(invars=[*map(named, each.invars)]) for each in closed.jaxpr.eqns]
+    return closed.jaxpr.replace(constvars=names, eqns=equations), values
+
+
+def _data_of(array: Numbers) -> Numbers:
+    is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+    return jax.random.key_data(array) if is_key else array
+
+
+def opened(program: Any) -> core.Jaxpr:
+    return program.jaxpr if isinstance(program, core.ClosedJaxpr) else program
+
+
+def programs_in(program: Any) -> Iterator[Any]:
+    """A program and all those inside it."""
+    yield program
+    for equation in opened(program).eqns:
+        for value in jax.tree.leaves(equation.params):
+            if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+                yield from programs_in(value)
