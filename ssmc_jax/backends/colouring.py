@@ -17,6 +17,20 @@ def colours_of(terms: Terms) -> np.ndarray:
     return colours
 
 
+def quick_colours(terms: Terms) -> np.ndarray:
+    """Of a sparse graph: some times as many as the greedy ones, in a tenth of the time."""
+    random, (first, second) = np.random.default_rng(0), terms.ends
+    colours, left, used = np.zeros(terms.variables, np.int32), np.arange(terms.variables), 0
+    while len(left):
+        count = 2 + 3 * len(first) // len(left)
+        colours[left], used = used + random.integers(count, size=len(left)), used + count
+        again = np.zeros(terms.variables, bool)
+        again[second[colours.take(first) == colours.take(second)]] = True
+        kept = np.flatnonzero(again.take(first) & again.take(second))
+        left, first, second = np.flatnonzero(again), first.take(kept), second.take(kept)
+    return (np.cumsum(np.bincount(colours) > 0, dtype=np.int32) - 1).take(colours)
+
+
 def greedy_colours(starts: list[int], groups: list[int]) -> np.ndarray:
     """Each variable, most connected first, takes the lowest colour that its groups lack."""
     colours = np.zeros(len(starts) - 1, np.int32)

@@ -17,6 +17,7 @@ _SPIN_BETAS, _CLAUSE_BETAS = (2.3, 6.5), (3.5, 9.0)  # first and last, times the
 _QUENCH_FROM, _QUENCH = 0.9, 3.0
 _COOLING = np.minimum(_PROGRESS / _QUENCH_FROM, 1)
 _QUENCHING = _QUENCH ** np.maximum((_PROGRESS - _QUENCH_FROM) / (1 - _QUENCH_FROM), 0)
+_UNHURRIED, _WARMEST_END = 0.05, 0.5  # sweeps for each variable; a share of the last β
 _SELECTION, _LOCAL_SELECTION = 0.3, 0.01
 _STEP_DRIVE = (2.5, 0.35)  # a / b at the start and at the end, over the energy scale
 
@@ -42,6 +43,12 @@ def sweep_shape(scales: Scales, spins: bool, local: bool) -> Shape:
     first, last = first / scales.typical, last / scales.fine
     betas = first * (last / first) ** _COOLING * _QUENCHING
     return Shape(betas, np.full(KNOTS, _LOCAL_SELECTION if local else _SELECTION))
+
+
+def hurried(shape: Shape, sweeps_a_variable: float) -> Shape:
+    """A large glass falls out of step early in a short anneal, whose coldest part is wasted."""
+    share = np.clip(np.sqrt(sweeps_a_variable / _UNHURRIED), _WARMEST_END, 1)
+    return shape._replace(drive=shape.drive * share**_COOLING)
 
 
 def step_shape(scales: Scales) -> Shape:

@@ -1,4 +1,10 @@
-"""Sweeps over dense couplings on a CPU: each walker keeps its pulls, and pays only for a flip."""
+"""Sweeps over dense couplings on a CPU: each walker keeps its pulls, and pays only for a flip.
+
+Most of that price is fetching a row of the matrix. So a search reads its rows as bytes where the
+couplings allow. The pulls are counted afresh at each call, from the couplings as they are.
+"""
+
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +19,30 @@ from ssmc_jax.backends.interface import Swept
 from ssmc_jax.backends.packed import spins_of, words_of
 from ssmc_jax.backends.pooling import pooled
 from ssmc_jax.backends.tables import MatrixLayout
+from ssmc_jax.core.pytrees import Numbers
+from ssmc_jax.problems.precision import precision_of
+from ssmc_jax.problems.terms import Terms
 
 _WALKERS, _ENTRIES = (2, 8), 2**24
+_FEWEST_FOR_BYTES = 384  # variables; a smaller matrix stays in the cache
+_COARSEST = 0.08  # the step of a byte, over the couplings' root mean square in the weakest row
 
 
 class KeptFields(MatrixLayout):
+    in_bytes: tuple[Numbers, Numbers] | None = None  # the matrix, and the worth of a 1 in it
+
+    @classmethod
+    def of(cls, terms: Terms, rounded: bool) -> Self | None:
+        layout = super().of(terms, rounded)
+        if layout is None or not rounded or terms.variables < _FEWEST_FOR_BYTES:
+            return layout
+        couplings = layout.matrix[: terms.variables]
+        step = max(couplings.max(), -couplings.min()) / 127
+        weakest = np.sqrt(np.einsum("ij,ij->i", couplings, couplings).min() / terms.variables)
+        if step > _COARSEST * weakest or precision_of(terms).hides_an_objective:
+            return layout
+        return layout.replace(in_bytes=(np.rint(layout.matrix / step).astype(np.int8), step))
+
     @property
     def width(self) -> int:
         """Walkers share no work, and the larger the matrix, the more a longer anneal gains."""
@@ -29,16 +54,29 @@ class KeptFields(MatrixLayout):
 
 def _sweep(job: tuple[KeptFields, Array], walkers: tuple[Array, Acceptance]) -> Swept:
     (layout, sweeps), (words, acceptance) = job, walkers
-    spins, bias = stored(spins_of(words)), layout.bias[None]
-    pulls = jnp.dot(spins, layout.matrix, precision="highest") + bias
-    spins, pulls = _sweep_each(layout.matrix, layout.active, sweeps, spins, pulls, acceptance)
-    energies = layout.offset + jnp.sum(spins * (pulls + bias), axis=1) / 4
+    first, bias = stored(spins_of(words)), layout.bias[None]
+    exact = jnp.dot(first, layout.matrix, precision="highest") + bias
+    rows = layout.in_bytes or (layout.matrix, jnp.ones((), float))
+    spins, pulls = _sweep_each(*rows, layout.active, sweeps, first, exact, acceptance)
+    # Kept pulls count only where a spin has changed, so that little of their rounding gets in.
+    shares = (
+        first * (exact + bias) + (spins - first) * (exact + pulls)
+        if layout.in_bytes
+        else spins * (pulls + bias)
+    )
+    energies = layout.offset + jnp.sum(shares, axis=1) / 4
     return Swept(words_of(spins[:, : layout.variables]), energies, jnp.zeros_like(energies))
 
 
 @as_machine_code
 def _sweep_each(
-    matrix: Array, active: Array, sweeps: Array, spins: Array, pulls: Array, acceptance: Acceptance
+    matrix: Array,
+    step: Array,
+    active: Array,
+    sweeps: Array,
+    spins: Array,
+    pulls: Array,
+    acceptance: Acceptance,
 ) -> tuple[Array, Array]:
     size, unshared = len(matrix), acceptance.replace(shared=False)
 
@@ -58,7 +96,7 @@ def _sweep_each(
 
                 def flip(_: Array, state: tuple) -> tuple:
                     spins, pulls = state
-                    pulls = pulls - 2 * spin * row(matrix, variable)
+                    pulls = pulls - 2 * spin * step * row(matrix, variable).astype(float)
                     return with_row(spins, variable, -spin), pulls
 
                 spin = row(spins, variable)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssmc_jax.backends.colouring import colours_of
+from ssmc_jax.backends.colouring import colours_of, quick_colours
 from ssmc_jax.backends.cpu.adders import CHUNK
 from ssmc_jax.backends.cpu.rows import ROW
 from ssmc_jax.backends.cpu.sums import HARD, REAL, SOFT
@@ -18,6 +18,7 @@ from ssmc_jax.problems.terms import Terms, offsets, stable_order
 
 _LONGEST_SHORT_TERM, _LONGEST_PRODUCT = 4, 7
 _MOST_IN_LONG_ROWS = 2048  # variables whose words fit the cache; more gain more from longer anneals
+_ROOMY = 3000  # variables over half their degree, from which more colours cost a sweep little
 _FEWEST_COUNTED = 4  # slots that repay the work of turning a count into a float
 
 # For a mean number of slots up to the key, the widths that get code of their own.
@@ -73,7 +74,7 @@ class Plan(NamedTuple):
 
 
 def plan_of(
-    terms: Terms, style: Style, multiples: np.ndarray, coloured: bool, blocks: bool = True
+    terms: Terms, style: Style, multiples: np.ndarray, colours: np.ndarray, blocks: bool = True
 ) -> Plan:
     """`multiples` gives each term's weight in units. A hard clause has a unit of its own."""
     owners, variables, widths = terms.owners, terms.variables, np.array([*style.widths, 0])
@@ -97,9 +98,6 @@ def plan_of(
         kinds, repeats = np.where(moved, REAL, kinds), np.where(moved, ~in_bias, repeats)
         slots = slots_of()
 
-    # One variable at a time needs no colours, unless gates must follow it.
-    coloured |= style.block > 1 or terms.lengths.max(initial=0) > style.arity
-    colours = colours_of(terms) if coloured else np.zeros(variables, np.int32)
     count = int(colours.max(initial=0)) + 1
     order = stable_order(64 * colours + np.where(alone, 0, 63 - totals), 64 * count)
     alone, own, totals = alone.take(order), colours.take(order), totals.take(order)
@@ -111,6 +109,15 @@ def plan_of(
     room = whole_chunks(slots.take(order, axis=0) * alone[:, None], style.chunk)
     room[:, counted if style.counts else REAL] += widths.take(groups - 1)
     return Plan(order, colours, borders, room, kinds, repeats, in_bias, counted)
+
+
+def colours_for_search(terms: Terms, style: Style) -> np.ndarray:
+    """A search must begin soon, and any order will do for it."""
+    if style.block == 1 and terms.lengths.max(initial=0) <= style.arity:
+        return np.zeros(terms.variables, np.int32)  # one at a time, and no gate waits for it
+    if terms.pairs and terms.variables**2 >= _ROOMY * terms.pairs:
+        return quick_colours(terms)
+    return colours_of(terms)
 
 
 def whole_chunks(slots: np.ndarray, chunk: int) -> np.ndarray:

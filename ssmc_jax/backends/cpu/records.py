@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssmc_jax.backends.colouring import colours_of
 from ssmc_jax.backends.cpu.gates import products_of
-from ssmc_jax.backends.cpu.plans import Plan, Style, plan_of, whole_chunks
+from ssmc_jax.backends.cpu.plans import Plan, Style, colours_for_search, plan_of, whole_chunks
 from ssmc_jax.backends.cpu.sums import HARD, REAL, SOFT, Slots, Sums
 from ssmc_jax.backends.cpu.units import AWKWARD, MOST_MULTIPLE, Units, cost_of, multiples_of
 from ssmc_jax.core.pytrees import Numbers, Pytree, static
@@ -95,7 +96,7 @@ def for_search(terms: Terms) -> Records:
         units, costs = _none_counted(terms), shared
     slots = np.dot(np.where(units.multiples == AWKWARD, shared, costs), terms.lengths)
     style = Style.of(terms, slots / max(terms.variables, 1), counts)
-    plan = plan_of(terms, style, units.multiples, coloured=False)
+    plan = plan_of(terms, style, units.multiples, colours_for_search(terms, style))
     step = max(256, rounded_size(terms.variables) // 8)
     variables, gates = -(-terms.variables // step) * step, 2 * _gated(terms, style)
     used = plan.room.sum(), _energy_room(terms, units, style).sum(), gates
@@ -117,7 +118,7 @@ def for_any_weights(terms: Terms) -> Records:
     energy, gates = 2 * (count + variables) + 32, 2 * literals * (terms.lengths.max(initial=0) > 4)
     for most in (MOST_MULTIPLE, 1, 0):  # repeats, and then counting, give way if they do not fit
         units = _soft_units(terms, most) if most else _none_counted(terms)
-        plan = plan_of(terms, style, units.multiples, coloured=True, blocks=most > 0)
+        plan = plan_of(terms, style, units.multiples, colours_of(terms), blocks=most > 0)
         if plan.room.sum() <= pulls and _energy_room(terms, units, style).sum() <= energy:
             break
     sizes = (int(size) + _SPARE_SLOTS for size in (pulls, energy, gates))

@@ -148,7 +148,7 @@ class Bits(Seats):
 def vectorised(rows: Array, zero: Array) -> Array:
     """The same rows. LLVM unrolls a short loop over one, and then cannot vectorise it."""
     zeros = lax.broadcast(zero.astype(rows.dtype), rows.shape)  # which it must not know
-    for _ in range(4):
+    for _ in range(4 if rows.shape[-1] >= ROW else 8):
         rows = lax.bitwise_xor(lax.add(rows, zeros), zeros)
     return rows
 

@@ -184,8 +184,9 @@ class _Visits:
 
     def _put(self, rows: Array, first: Array, block: Array) -> Array:
         # Stored first: XLA does not vectorise work that it fuses into an update in place.
-        values = stored(block).ravel()
-        values = vectorised(values, self.table.borders[0]) if len(block) == 1 else values
+        values, zero = stored(stored(block).ravel()), self.table.borders[0]
+        if len(block) == 1:
+            values = vectorised(stored(vectorised(block, zero)).ravel(), zero)
         return with_window(rows, self.seats.length * (first + 1), values)
 
     def _flip(

@@ -24,7 +24,7 @@ from ssmc_jax.solver.calibration import is_local
 from ssmc_jax.solver.engine.move import Move
 from ssmc_jax.solver.engine.walk import Walk
 from ssmc_jax.solver.ladders import Allowance, Pulses, Rungs, cooling
-from ssmc_jax.solver.shapes import KNOTS, Shape, sweep_shape
+from ssmc_jax.solver.shapes import KNOTS, Shape, hurried, sweep_shape
 from ssmc_jax.spaces import Space
 
 _SHORTEST, _PILOT_TERMS, _MOST_TERMS_A_STEP = 12, 3e7, 3e7
@@ -101,6 +101,8 @@ class Sweeping(Move):
         if deadline is not None:
             merging = self._merges(length, walk) * self._sweeps_a_merge / anneal.length
             deadline -= (deadline - time.perf_counter()) * (1 - (1 - share) / (1 + merging))
+        if self.terms.spins and anneal.start is None and not (self.given or scales.walled):
+            shape = hurried(shape, length / self.terms.variables)
         allowance = Allowance(length, deadline)
         for rungs in cooling(shape, self._steps(length), allowance, a_call):
             yield (latest := self._climb(walk, rungs))
