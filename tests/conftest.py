@@ -43,6 +43,21 @@ def private_compile_cache(tmp_path_factory):
     os.environ["SSMC_CACHE_DIR"] = str(tmp_path_factory.mktemp("compiled"))
 
 
+@pytest.fixture
+def compilations():
+    """A list that grows whenever XLA compiles."""
+    from jax import monitoring
+
+    def note(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(seconds)
+
+    seen = []
+    monitoring.register_event_duration_secs_listener(note)
+    yield seen
+    seen = []  # older releases of JAX cannot drop a listener
+
+
 @pytest.fixture(scope="module")
 def quick_compilation():
     """For tests that compile many programs and run each briefly, here and in child processes."""

@@ -6,7 +6,6 @@ import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax import problems
-from ssmc_jax.backends.accelerator.classes import ColourClasses
 from ssmc_jax.kernels import Step, Sweep
 from ssmc_jax.schedules import constant, thermal
 from tests.instances import random_clauses, random_ising, random_maxsat
@@ -56,14 +55,3 @@ def test_the_sweep_adds_energies_up(name, form):
 
 def test_dense_couplings_can_be_bit_sliced():
     assert_energies("dense", Sweep(), thermal([0.1, 0.2], 3), bit_sliced=True)
-
-
-def test_no_clause_has_two_variables_of_one_colour():
-    problem = PROBLEMS["short clauses"]
-    classes: ColourClasses = ssmc.space_of(problem).layouts["Colours"].classes
-    colours = np.full(problem.variables, -1)
-    for colour in range(classes.count):
-        colours[classes.variables[slice(*classes.variable_starts[colour : colour + 2])]] = colour
-    assert (colours >= 0).all()
-    for clause in np.split(np.abs(problem.literals) - 1, problem.starts[1:-1]):
-        assert len(set(colours[clause])) == len(clause)

@@ -98,9 +98,11 @@ def enumerated_sweep_mean(energies, rule, betas, selection):
     return law.sum(1) @ energies
 
 
-@pytest.mark.parametrize("rule", ["metropolis", "heat-bath"])
-def test_the_sweeps_gradient_is_that_of_its_enumerated_chain(rule):
-    problem, point = random_ising(5, 2, 1), np.array([0.3, 0.6, 1.0, 0.8])
+@pytest.mark.parametrize(
+    ("rule", "weights"), [("metropolis", None), ("heat-bath", None), ("metropolis", (-0.5, 1))]
+)
+def test_the_sweeps_gradient_is_that_of_its_enumerated_chain(rule, weights):
+    problem, point = random_ising(5, 2, 1, weights), np.array([0.3, 0.6, 1.0, 0.8])
     energies = all_objectives(problem)
     estimate = ssmc.gradient_estimate(
         KEY,

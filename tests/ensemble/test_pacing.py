@@ -82,7 +82,9 @@ def test_progress_is_a_bar_or_a_warning(capsys):
     ids=["simulate", "expectation", "sample"],
 )
 def test_ctrl_c_ends_a_run_that_would_take_an_hour(call):
-    with subprocess.Popen([sys.executable, "-c", ENDLESS % call], stdout=subprocess.PIPE) as child:
+    # A suite run in the background hands its children a SIGINT that is ignored.
+    code = f"import signal; signal.signal(2, signal.default_int_handler)\n{ENDLESS % call}"
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as child:
         try:
             assert child.stdout.readline() == b"running\n"
             with pytest.raises(subprocess.TimeoutExpired):

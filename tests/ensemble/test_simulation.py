@@ -37,19 +37,6 @@ def test_it_works_inside_jit_and_vmap():
     np.testing.assert_array_equal(together[1], sites(jax.random.split(KEY)[1], 2.0))
 
 
-def test_a_new_instance_or_schedule_compiles_nothing():
-    traces = []
-
-    def record(population):
-        traces.append(None)
-        return population.energies
-
-    ssmc.simulate(KEY, SPACE, linear(2.0), record=record, **OPTIONS)
-    before = len(traces)
-    ssmc.simulate(KEY, ssmc.Graph(RING / 2, [1, 0, 0, 2]), linear(3.0), record=record, **OPTIONS)
-    assert len(traces) == before
-
-
 def test_records_and_the_best_follow_the_run_without_changing_it():
     result = ssmc.simulate(
         KEY, SPACE, linear(2.0), record=lambda p: p.energies, record_points=21, **OPTIONS

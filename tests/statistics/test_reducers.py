@@ -153,7 +153,7 @@ def test_nan_is_reported(reducer):
     ("make", "cause"),
     [
         (lambda: reducers.successes("x"), "True or False"),
-        (lambda: reducers.mean("y"), "no 'y'; it has x, won, dice"),
+        (lambda: reducers.mean("y"), "no 'y'; it has dice, won, x"),
         (lambda: reducers.histogram("x", 4), "give edges"),
         (lambda: reducers.histogram("x", [1, 0]), "rising edges"),
         (lambda: reducers.quantiles("dice"), "one number a run"),

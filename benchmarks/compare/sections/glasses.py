@@ -23,7 +23,7 @@ from benchmarks.compare.setting import Setting
 from benchmarks.compare.tables import ByName, Verdict, by_instance
 from benchmarks.compare.times import TIMES_PLOT, Ratio, lead, selection_gain, times_table
 
-SECONDS = 5.0
+SECONDS, GOALS = 5.0, {"dense": 3, "sparse": 5}
 PLOT = TIMES_PLOT
 
 
@@ -44,15 +44,16 @@ def measure(setting: Setting) -> Iterator[Row]:
 
 
 def _lead(group: ByName) -> Ratio:
-    return lead(group[OURS], [group[ANNEALING]] if ANNEALING in group else [])
+    return lead(group[OURS], [row for name, row in group.items() if name in ANNEALERS])
 
 
 def tables(rows: list[Row]) -> list[str]:
-    return [times_table(rows, f"{ANNEALING} ÷ ssmc", _lead)]
+    return [times_table(rows, "Best peer ÷ ssmc", _lead)]
 
 
 def verdicts(rows: list[Row]) -> Iterator[Verdict]:
     for name, group in by_instance(rows, OURS, NO_DEATHS).items():
-        ratio, goal = _lead(group), "3 × simulated annealing's speed to the same energy"
-        yield Verdict(f"Spin glass, {name}", goal, str(ratio), ratio.at_least(3))
+        ratio, least = _lead(group), GOALS[name.partition("-")[0]]
+        goal = f"{least} × the best peer's speed to the same energy"
+        yield Verdict(f"Spin glass, {name}", goal, str(ratio), ratio.at_least(least))
         yield Verdict("Updates to it, without deaths ÷ with", "", str(selection_gain(group)), None)

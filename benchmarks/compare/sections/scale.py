@@ -23,7 +23,7 @@ from benchmarks.compare.workers import peak_bytes, worker
 
 SIZES = (10**4, 10**5, 10**6)
 SECONDS, PATIENCE = 2.0, 40.0
-COMPILE_GROWTH, STEEPEST = 2.0, 1.2  # what passes for constant, and for linear
+COMPILE_GROWTH, STEEPEST = 2.0, 1.15  # what passes for constant, and for linear
 
 PLOT = Plot("seconds a sweep", lambda row: (row["sweep_seconds"], None, False))
 

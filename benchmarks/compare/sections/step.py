@@ -20,7 +20,7 @@ from benchmarks.compare.tables import Verdict, by_instance, figure, table
 from benchmarks.compare.workers import worker
 
 FORMULAS = ("s3v110c700-1", "s3v110c1100-1", "s3v70c1000-1", "s3v70c1500-1")
-SCALAR = "Numba SSMC"
+SCALAR, GOAL = "Numba SSMC", 1.5
 WALKERS, RUNS, DRIVE = 16, 512, (0.6, 0.2)
 DURATION = 400.0  # long enough that the rates alone limit Δt
 
@@ -84,6 +84,5 @@ def verdicts(rows: list[Row]) -> Iterator[Verdict]:
     if groups := by_instance(rows, OURS, SCALAR).values():
         speeds = [_nanoseconds(group[SCALAR]) / _nanoseconds(group[OURS]) for group in groups]
         measured = f"{figure(min(speeds))} to {figure(max(speeds))} ×"
-        for goal in (0.5, 1):
-            work = "The paper's step on MAX-3-SAT"
-            yield Verdict(work, f"{goal} × the scalar loop's speed", measured, min(speeds) >= goal)
+        goal = f"{GOAL} × the scalar loop's speed"
+        yield Verdict("The paper's step on MAX-3-SAT", goal, measured, min(speeds) >= GOAL)

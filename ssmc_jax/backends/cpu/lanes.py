@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ssmc_jax.backends.cpu.compiler import as_machine_code, stored
-from ssmc_jax.backends.cpu.words import LANES, by_variable, total
+from ssmc_jax.backends.cpu.words import LANES, by_variable, listed, total
 from ssmc_jax.backends.indexing import loop, row, with_row
 from ssmc_jax.backends.packed import PackedBits
 from ssmc_jax.backends.pooling import pooled
@@ -83,11 +83,7 @@ def _flip_movers(layout: Lanes, walkers: tuple[Array, Array, Array]) -> tuple[Ar
     """The strings after the flips, and the changes in energy. Those that stay are skipped."""
     words, variables, moving = walkers
 
-    def note(walker: Array, listed: tuple) -> tuple:
-        movers, count = listed
-        return with_row(movers, count, walker), count + row(moving, walker).astype(jnp.int32)
-
-    movers, count = loop(0, len(moving), note, (jnp.zeros_like(variables), np.int32(0)))
+    movers, count = listed(moving)
 
     def flip(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         walker = row(movers, place)

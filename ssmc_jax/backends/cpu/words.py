@@ -9,12 +9,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ssmc_jax.backends.cpu.compiler import stored
-from ssmc_jax.backends.indexing import loop
+from ssmc_jax.backends.indexing import loop, row, window, with_window
 from ssmc_jax.backends.packed import WORD
 
 LANES = WORD
 _PLACES = np.arange(WORD, dtype=np.uint32)
 _UNROLLED = 4
+_SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable").astype(np.int32)
 
 
 def by_variable(words: Array) -> Array:
@@ -35,6 +36,19 @@ def is_set(word: Array) -> Array:
 def word_of(lanes: Array) -> Array:
     masks = jnp.where(lanes, 1 << _PLACES, 0)
     return lax.reduce(masks, np.uint32(0), lax.bitwise_or, (0,))
+
+
+def listed(chosen: Array) -> tuple[Array, Array]:
+    """The places of the true entries, and how many there are. A table lists eight in a turn."""
+    eights = jnp.pad(chosen, (0, -len(chosen) % 8)).astype(jnp.int32)
+    patterns = stored(sum(eights[k::8] << k for k in range(8)))
+
+    def note(eight: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        (places, count), pattern = so_far, row(patterns, eight)
+        own = window(_SET_BITS.ravel(), 8 * pattern, 8) + 8 * eight
+        return with_window(places, count, own), count + lax.population_count(pattern)
+
+    return loop(0, len(patterns), note, (jnp.zeros_like(eights), jnp.int32(0)))
 
 
 def total(

@@ -88,7 +88,7 @@ def selected(of: Selector, result: Any) -> Any:
     value = fields.get(of) if isinstance(result, Mapping) else getattr(result, of, None)
     if value is None:
         names = (str(name) for name in fields if fields[name] is not None)
-        known = ", ".join(name for name in names if not name.startswith("_"))
+        known = ", ".join(sorted(name for name in names if not name.startswith("_")))
         raise ValueError(f"a run's result has no {of!r}; it has {known or 'no named fields'}")
     return value
 
