@@ -91,6 +91,7 @@ def enumerated_sweep_mean(energies, rule, betas, selection):
             change = energies[np.arange(4) ^ bit] - energies
             odds = np.exp(-beta * change)
             taken = np.minimum(1, odds) if rule == "metropolis" else odds / (1 + odds)
+            taken = np.where(change == 0, 0.5, taken)
             move = np.diag(1 - taken) + np.eye(4)[np.arange(4) ^ bit] * taken
             law = move @ law @ move.T
         dies = -np.expm1(-selection * (later - beta) * np.maximum(energies[:, None] - energies, 0))
@@ -99,7 +100,7 @@ def enumerated_sweep_mean(energies, rule, betas, selection):
 
 
 @pytest.mark.parametrize(
-    ("rule", "weights"), [("metropolis", None), ("heat-bath", None), ("metropolis", (-0.5, 1))]
+    ("rule", "weights"), [("metropolis", None), ("heat-bath", None), ("metropolis", (0, 1))]
 )
 def test_the_sweeps_gradient_is_that_of_its_enumerated_chain(rule, weights):
     problem, point = random_ising(5, 2, 1, weights), np.array([0.3, 0.6, 1.0, 0.8])

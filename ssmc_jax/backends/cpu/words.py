@@ -41,7 +41,7 @@ def word_of(lanes: Array) -> Array:
 def listed(chosen: Array) -> tuple[Array, Array]:
     """The places of the true entries, and how many there are. A table lists eight in a turn."""
     eights = jnp.pad(chosen, (0, -len(chosen) % 8)).astype(jnp.int32)
-    patterns = stored(sum(eights[k::8] << k for k in range(8)))
+    patterns = stored(functools.reduce(lax.add, (eights[k::8] << k for k in range(8))))
 
     def note(eight: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         (places, count), pattern = so_far, row(patterns, eight)
