@@ -9,4 +9,12 @@ from ssmc_jax.backends.cpu.compiler import compile_quickly, prefer_quick_compili
 from ssmc_jax.backends.interface import Layout, Positions, StringLayout, TermLayout
 from ssmc_jax.backends.of_problems import space_of
 from ssmc_jax.backends.packed import PackedBits, sites_of, words_for
-from ssmc_jax.backends.platforms import batch_size, beside, on_cpu, traced_for
+from ssmc_jax.backends.platforms import (
+    batch_size,
+    beside,
+    bytes_needed,
+    largest_fitting,
+    on_cpu,
+    received,
+    traced_for,
+)

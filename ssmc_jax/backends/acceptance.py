@@ -21,8 +21,8 @@ _COEFFICIENTS = (1.3264727e-3, 9.6715130e-3, 5.5507336e-2, 2.4022242e-1, 6.93146
 class Acceptance(Pytree):
     """A flip is taken if β ΔE is below a random threshold. Arrays have an entry a walker.
 
-    With `shared`, all walkers read one list of thresholds, each from its own place in it. Every
-    walker's law is exact, but they are not independent, so only the solver may ask for it.
+    `shared` lets a layout give all walkers one list of thresholds, each from its own place in it.
+    Every walker's law is exact, but they are not independent, so only the solver may allow it.
     """
 
     stream: Stream
@@ -61,10 +61,15 @@ class Acceptance(Pytree):
             cost = jnp.where(change == 0, _HALF, cost)
         return cost < threshold.astype(cost.dtype)
 
-    def halvings(self, change: Array) -> Array:
+    @property
+    def halving_rates(self) -> Array:
+        return self.beta * _LOG2_E
+
+    def halvings(self, change: Array, rates: Array | None = None) -> Array:
         """β ΔE / log 2 for `chances`, where a tie counts as its rule says."""
         tie = np.float32(self.rule == "metropolis")
-        halvings = jnp.where(change == 0, tie, (self.beta * _LOG2_E * change).astype(jnp.float32))
+        rates = self.halving_rates if rates is None else rates
+        halvings = jnp.where(change == 0, tie, (rates * change).astype(jnp.float32))
         halvings = jnp.where(halvings < _MOST_HALVINGS, halvings, _MOST_HALVINGS)
         return jnp.where(halvings > -_MOST_HALVINGS, halvings, -_MOST_HALVINGS)
 
@@ -85,7 +90,7 @@ class Acceptance(Pytree):
             slope = jnp.where(cost > 0, jnp.where(taken, -change, change / jnp.expm1(cost)), 0)
         else:
             slope = change * (jax.nn.sigmoid(-cost) - taken.astype(cost.dtype))
-        return slopes + jnp.where(offered, slope, 0).reshape(-1, len(slopes)).sum(0)
+        return slopes + jnp.where(offered, slope, 0).reshape(-1, *slopes.shape).sum(0)
 
 
 def _power_of_two(exponents: Array, more: int) -> Array:

@@ -1,5 +1,6 @@
 """Which layout serves a space: the one place that decides."""
 
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,13 @@ from ssmc_jax.backends.cpu.sliced import BitSliced
 from ssmc_jax.backends.generic import AnySites, AnyStrings, CountedStrings, GraphSites, TreeNodes
 from ssmc_jax.backends.interface import Layout, TermLayout
 from ssmc_jax.backends.platforms import on_cpu
+from ssmc_jax.backends.sliced import in_whole_units
 from ssmc_jax.core.pytrees import Scalar, is_traced, set_fields, static
 from ssmc_jax.problems.terms import Terms
 from ssmc_jax.spaces import Graph, Hypercube, Landscape, Space, TermSpace, Tree
 
 FORMS = ("auto", "sequential", "colour")
-TERM_LAYOUTS = Lanes, KeptFields, BitSliced, Gathers, Colours, MatrixBlocks
+_tight: weakref.WeakKeyDictionary[TermLayout, TermLayout] = weakref.WeakKeyDictionary()
 
 
 class Task(NamedTuple):
@@ -35,13 +37,14 @@ def candidates(task: Task, sliced_first: bool) -> list[type[TermLayout]]:
     if task.form is None:
         return [Lanes if on_cpu() else Gathers]
     if task.form == "colour" or (task.form == "auto" and not on_cpu()):
-        return [MatrixBlocks, Colours]
+        return [Colours] if sliced_first else [MatrixBlocks, Colours]
     return [BitSliced] if sliced_first else [MatrixBlocks if task.scored else KeptFields, BitSliced]
 
 
 def lay_out(terms: Terms, task: Task) -> TermLayout:
     """Tables for one task alone, in sizes that like instances share."""
-    kinds = candidates(task, sliced_first=terms.is_dense and is_worth_counting(terms))
+    sequential = task.form == "sequential" or (task.form == "auto" and on_cpu())
+    kinds = candidates(task, sequential and terms.is_dense and is_worth_counting(terms))
     return next(filter(None, (kind.of(terms, rounded=True) for kind in kinds)))
 
 
@@ -53,15 +56,29 @@ class LaidOut(TermSpace):
 
     def __init__(self, terms: Terms, flip_rate: Scalar | None, bit_sliced: bool) -> None:
         super().__init__(terms, flip_rate)
-        sliced = bit_sliced or not terms.is_dense
-        kinds = (kind for kind in TERM_LAYOUTS if sliced or kind is not BitSliced)
-        built = filter(None, (kind.of(terms, rounded=False) for kind in kinds))
-        layouts = {type(layout).__name__: layout for layout in built}
+        kinds: list[type[TermLayout]] = [Lanes, Gathers, KeptFields, MatrixBlocks]
+        built = [kind.of(terms, rounded=False) for kind in kinds]
+        if bit_sliced or not terms.is_dense:
+            built += _sliced(terms)
+        layouts = {type(layout).__name__: layout for layout in filter(None, built)}
         set_fields(self, layouts=layouts, bit_sliced=bit_sliced)
 
+    def layout_for(self, task: Task) -> TermLayout:
+        kinds = candidates(task, sliced_first=self.bit_sliced)
+        return next(filter(None, (self.layouts.get(kind.__name__) for kind in kinds)))
 
-def tightened(tree: Any) -> Any:
-    """With every concrete space made quicker to compile. Its draws stay the same."""
+
+def _sliced(terms: Terms) -> list[TermLayout | None]:
+    """The two forms of the sweep, which make the same draws."""
+    terms, unit = in_whole_units(terms)
+    sequential, colours = BitSliced.of(terms, False), Colours.of(terms, False)
+    assert sequential and colours
+    colours = colours.with_coins(sequential.table.in_blocks())
+    return [layout.replace(unit=np.float64(unit)) for layout in (sequential, colours)]
+
+
+def tightened(tree: Any, task: Task) -> Any:
+    """With every concrete space fitted to its instance, for that task. Its draws stay the same."""
 
     def is_space(node: object) -> bool:
         return isinstance(node, LaidOut)
@@ -69,7 +86,12 @@ def tightened(tree: Any) -> Any:
     def tighten(node: Any) -> Any:
         if not is_space(node) or is_traced(node) or np.ndim(node.offset):
             return node
-        return node.replace(layouts={name: x.tightened() for name, x in node.layouts.items()})
+        layouts = dict(node.layouts)
+        for layout in map(node.layout_for, (Task(), task)):
+            tight = _tight.get(layout) or layout.tightened()
+            if tight is not layout:
+                _tight[layout] = layouts[type(layout).__name__] = tight
+        return node.replace(layouts=layouts)
 
     return jax.tree.map(tighten, tree, is_leaf=is_space)
 
@@ -79,15 +101,7 @@ def layout_of(space: Space | Layout, task: Task = Task()) -> Layout:  # noqa: B0
     if isinstance(space, Layout):
         return space
     if isinstance(space, LaidOut):
-        if space.bit_sliced and task.form == "colour":
-            raise ValueError(
-                "a bit-sliced space has the sequential sweep only: leave bit_sliced out"
-            )
-        if space.bit_sliced and task.form == "auto":
-            task = task._replace(form="sequential")
-        kinds = candidates(task, sliced_first=space.bit_sliced)
-        layout = next(filter(None, (space.layouts.get(kind.__name__) for kind in kinds)))
-        return layout.replace(offset=space.offset, flip_rate=space.flip_rate)
+        return space.layout_for(task).replace(offset=space.offset, flip_rate=space.flip_rate)
     if task.form is not None and not isinstance(space, Hypercube):
         raise TypeError(f"the sweep needs bit strings, not a {type(space).__name__}")
     if task.form == "colour":

@@ -19,13 +19,13 @@ OfWalkers = Callable[[Any, Any], Any]
 
 
 @functools.cache
-def pooled(function: OfWalkers, width: int | None = None) -> OfWalkers:
-    """With a `width`, the function is given exactly that many walkers at a time."""
+def pooled(function: OfWalkers, width: int | None = None, fewer: bool = False) -> OfWalkers:
+    """With a `width`, it is given that many walkers at a time, or `fewer` if there are no more."""
 
     @custom_vmap
     def call(shared: Any, walkers: Any) -> Any:
         count = len(jax.tree.leaves(walkers)[0])
-        if width is None or count == width:
+        if width is None or count == width or (fewer and count < width):
             return function(shared, walkers)
 
         def split(values: Array) -> Array:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ssmc_jax.backends.cpu.compiler import stored
 from ssmc_jax.backends.packed import WORD, PackedBits
+from ssmc_jax.backends.platforms import on_cpu
 from ssmc_jax.core.pytrees import Scalar, take
 from ssmc_jax.core.randomness import Stream
 from ssmc_jax.spaces import Sites
@@ -15,7 +16,7 @@ from ssmc_jax.spaces import Sites
 Walkers = TypeVar("Walkers")
 
 _MOST_COMPARED_IN_PAIRS = 512
-_MOST_WORDS_COMPARED = 32
+_MOST_WORDS_COMPARED, _MOST_WORDS_IN_A_LAUNCH = 32, 1024
 
 
 def nth_true(mask: Array, ranks: Array) -> Array:
@@ -35,7 +36,11 @@ def nth_true(mask: Array, ranks: Array) -> Array:
             place, through = jnp.where(beyond, WORD * later, place), through + counts[later]
     else:
         through = jnp.cumsum(counts, dtype=jnp.int32)
-        index = jnp.minimum(jnp.searchsorted(through, ranks, side="right"), len(words) - 1)
+        at_once = not on_cpu() and len(words) <= _MOST_WORDS_IN_A_LAUNCH
+        index = jnp.searchsorted(
+            through, ranks, "right", method="compare_all" if at_once else "scan"
+        )
+        index = jnp.minimum(index, len(words) - 1)
         word, before = stored(take((words, through - counts), index))
         place = WORD * index.astype(jnp.int32)
     return jnp.minimum(place + _nth_bit(word, ranks - before, len(mask)), len(mask) - 1)
@@ -78,7 +83,10 @@ def largest(values: Array) -> Array:
 
 
 def largest_or_bad(rates: Array) -> Array:
-    """The largest rate, or a negative or NaN one if there is any: their bits rank above all."""
+    """The largest rate, or a negative or NaN one if there is any."""
+    if not on_cpu():
+        return jnp.where(jnp.all(rates >= 0), jnp.max(rates), jnp.nan)
+    # One pass, since the bits of those rank above all.
     bits = jnp.where(rates == 0, 0, rates).view(f"uint{8 * rates.dtype.itemsize}")
     return jnp.max(bits).view(rates.dtype)
 
@@ -107,4 +115,6 @@ def first_of_each(labels: Sites, present: Array) -> Array:
     keys = [present, *(column for table in tables for column in table.T)]
     *keys, order = lax.sort([*keys, slots], num_keys=len(keys))
     new = jnp.any(jnp.stack([key != jnp.roll(key, 1) for key in keys]), axis=0) | (slots == 0)
-    return present & jnp.zeros_like(present).at[order].set(new)
+    if on_cpu():
+        return present & jnp.zeros_like(present).at[order].set(new)
+    return present & lax.sort([order, new], num_keys=1)[1]

@@ -38,6 +38,7 @@ class TermTable(Pytree):
     bias: Numbers
     alone: tuple[Numbers, Numbers]  # what a variable's own terms are worth at 1, and at 0
     any_alone: Numbers
+    longest: tuple[int, int] | None = static(default=None)  # bounds on entries, and on literals
 
     def worth(self, value: Array) -> tuple[Array, Array]:
         """What a share or a value stands for where its literals are set, and where not."""
@@ -136,12 +137,14 @@ class TableLayout(TermLayout):
         table, own = self.table, bits_at(words, variable).astype(jnp.int32)
         first, end = window(table.starts, variable, 2)
 
-        def add(first: Array, shares: Array) -> Array:
-            is_set = table.is_set(_true_fellows(table, words, first, own))
-            share = jnp.where(is_set, *table.worth(window(table.shares, first, ENTRIES_AT_ONCE)))
-            return shares + jnp.where(first + _ENTRIES < end, share, 0)
+        def add(passed: Array, shares: Array) -> Array:
+            at = first + passed
+            is_set = table.is_set(_true_fellows(table, words, at, own))
+            share = jnp.where(is_set, *table.worth(window(table.shares, at, ENTRIES_AT_ONCE)))
+            return shares + jnp.where(at + _ENTRIES < end, share, 0)
 
-        shares = loop(first, end, add, jnp.zeros(ENTRIES_AT_ONCE, float), by=ENTRIES_AT_ONCE)
+        entries = end - first if table.longest is None else table.longest[0]
+        shares = loop(0, entries, add, jnp.zeros(ENTRIES_AT_ONCE, float), by=ENTRIES_AT_ONCE)
         return energy + (1 - 2 * own).astype(float) * (row(table.bias, variable) + jnp.sum(shares))
 
 
@@ -162,7 +165,8 @@ def _true_fellows(table: TermTable, words: Array, first: Array, own: Array) -> A
         codes = row(long.literals, begins + jnp.minimum(place, lengths))
         return true + jnp.where(place < lengths, truth(codes), 0)
 
-    return loop(0, jnp.max(lengths), add, -((window(long.codes, first, ENTRIES_AT_ONCE) ^ own) & 1))
+    longest = jnp.max(lengths) if table.longest is None else table.longest[1]
+    return loop(0, longest, add, -((window(long.codes, first, ENTRIES_AT_ONCE) ^ own) & 1))
 
 
 class MatrixLayout(TermLayout):

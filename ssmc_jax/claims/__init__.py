@@ -1,1 +1,1 @@
-"""The paper's claims, each with a prediction, a measurement and a verdict: `ssmc reproduce`."""
+"""Claims about the paper and about a device, each with a prediction and a verdict."""

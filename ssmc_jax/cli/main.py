@@ -26,6 +26,7 @@ COMMANDS = {
     "check": ("check", "score an answer against its instance"),
     "demo": ("demo", "solve a small built-in instance"),
     "reproduce": ("reproduce", "check the paper's claims, with figures"),
+    "bench": ("bench", "check the laws on this machine's device, and measure its speed"),
     "tune": ("tune", "learn a schedule on some instances"),
     "sample": ("sample", "estimate success over many runs, on a file or a tree"),
 }

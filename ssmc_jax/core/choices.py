@@ -54,7 +54,8 @@ class Choices(Pytree):
             turn = take(self.turns, jnp.minimum(later, last))
             draw = stream.fold(level).uniform(ends.shape)
             lighter_taken = draw.astype(turn.dtype) < jnp.abs(turn)
-            return jnp.where((later < ends) & (lighter_taken != jnp.signbit(turn)), later, entry)
+            negative = jnp.signbit(turn.astype(jnp.float32))  # a TPU cannot read a double's bits
+            return jnp.where((later < ends) & (lighter_taken != negative), later, entry)
 
         first = jnp.minimum(take(self.starts, lists), last)
         return lax.fori_loop(np.int32(0), np.int32(self.halvings), halve, first)

@@ -122,9 +122,15 @@ def require_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def default_device() -> Any:
+    """The one that JAX now puts arrays on."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def memory_limit() -> int:
     """Bytes that the default device can hold."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    if limit := (default_device().memory_stats() or {}).get("bytes_limit"):
         return int(limit)
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -94,8 +94,15 @@ class Dice(Pytree):
     def of(streams: Stream) -> "Dice":
         return Dice(streams.low, streams.high, streams.lower_digits)
 
+    @staticmethod
+    def hashed(counters: Array) -> Array:
+        return _mix(counters.astype(jnp.uint32) * _GOLDEN)
+
     def bits_at(self, counters: Array) -> Array:
-        word = (_mix(counters.astype(jnp.uint32) * _GOLDEN) ^ self.low) * np.uint32(0x7FEB352D)
+        return self.bits_for(self.hashed(counters))
+
+    def bits_for(self, hashed: Array) -> Array:
+        word = (hashed ^ self.low) * np.uint32(0x7FEB352D)
         word = ((word ^ (word >> 15)) + self.high) * np.uint32(0x846CA68B)
         return word ^ (word >> 16)
 

@@ -6,9 +6,9 @@ chunks of any length share one compiled program.
 
 import functools
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,20 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ssmc_jax.backends import largest_fitting, on_cpu, received
 from ssmc_jax.core import guards
 from ssmc_jax.ensemble.measurement import Measurement, Outline, Together, measure
 
-_BATCH_BYTES = {"cpu": 2**17}  # of loop state: what a CPU's cache holds
-_BATCH_BYTES_ELSEWHERE = 2**26
+_CACHED_BYTES, _SHARE_CARRIED = 2**17, 1 / 64  # of loop state: on a CPU; of an accelerator's room
 _FEWEST_WALKERS_AT_ONCE = 32  # to fill the sweep's vector lanes
 _WORKING_COPIES = 8  # of a run's largest array, alive at once
 _CHUNK_BYTES = 2**22  # of observations, from each device
 _CHUNK_RUNS = 2**17
+_TOO_LARGE = "one run", "use fewer walkers, or record less"
 
 
 def mesh_of(devices: Sequence[Any] | None) -> Mesh:
-    devices = jax.devices() if devices is None else devices
+    devices = jax.devices(guards.default_device().platform) if devices is None else devices
     if not (
         isinstance(devices, Sequence)
         and all(isinstance(device, jax.Device) for device in devices)
@@ -43,15 +44,26 @@ def mesh_of(devices: Sequence[Any] | None) -> Mesh:
 
 
 def full_batch(outline: Outline, walkers: int, mesh: Mesh) -> int:
-    """How many runs keep one device busy and fit in it: a power of two."""
+    """How many runs keep one device busy: a power of two. On a CPU they also fit in it."""
+    if not on_cpu():
+        return (
+            1 << max(1, int(_SHARE_CARRIED * _room(mesh) / outline.carried_bytes)).bit_length() - 1
+        )
     needed = _WORKING_COPIES * outline.widest_bytes
-    guards.require_memory(needed, "one run", "use fewer walkers, or record less")
-    budget = _BATCH_BYTES.get(mesh.devices.flat[0].platform, _BATCH_BYTES_ELSEWHERE)
+    guards.require_memory(needed, *_TOO_LARGE)
     filling = _FEWEST_WALKERS_AT_ONCE // walkers if walkers else 1
-    busy = max(budget // outline.carried_bytes, filling)
-    # Processes must agree on the batch, so a mesh of several cannot ask its own device's size.
-    room = 2**32 if mesh.is_multi_process else guards.memory_limit() // 4
-    return 1 << max(1, min(busy, room // needed)).bit_length() - 1
+    busy = max(_CACHED_BYTES // outline.carried_bytes, filling)
+    return 1 << max(1, min(busy, _room(mesh) // needed)).bit_length() - 1
+
+
+def _room(mesh: Mesh) -> int:
+    """For one call. Processes must agree on the batch, so several cannot ask their own devices."""
+    return 2**32 if mesh.is_multi_process else guards.memory_limit() // 3
+
+
+class Chunk(NamedTuple):
+    observations: Any
+    faults: np.ndarray
 
 
 class Runner:
@@ -70,32 +82,50 @@ class Runner:
             batch = min(batch, 1 << (-(-runs // mesh.size) - 1).bit_length())
         if chunk is not None:
             batch = min(batch, max(1, chunk // mesh.size))
-        slots = max(1, min(_CHUNK_RUNS, _CHUNK_BYTES // outline.observed_bytes) // batch)
-        self.round = batch * mesh.size  # runs in one batch on every device
-        self.most = min(slots * self.round, chunk or slots * self.round)
+        held = min(_CHUNK_RUNS, _CHUNK_BYTES // outline.observed_bytes)
         # Narrowed first: processes compare a double with its own narrowed copy, and disagree.
         narrowed = jax.tree.map(_as_jax_holds_it, measurement)
         placed = jax.device_put(narrowed, NamedSharding(mesh, PartitionSpec()))
         numbers = np.uint32(0), np.uint32(0), np.int32(0)
-        program = run_batches.lower(placed, *numbers, mesh=mesh, batch=batch, slots=slots).compile()
-        self._call, self._double = functools.partial(program, placed), jax.enable_x64.value
 
-    def observe(self, first: int, count: int) -> tuple[Any, np.ndarray]:
-        """The observations and the faults of `count` runs, which is at most `most`."""
+        def lower(batch: int) -> jax.stages.Lowered:
+            slots = max(1, held // batch)
+            return run_batches.lower(placed, *numbers, mesh=mesh, batch=batch, slots=slots)
+
+        batch, program = largest_fitting(lower, batch, _room(mesh), *_TOO_LARGE)
+        self.round = batch * mesh.size  # runs in one batch on every device
+        self.most = min(max(1, held // batch) * self.round, chunk or 2**63)
+        self._call, self._double = functools.partial(program, placed), jax.enable_x64.value
+        # Several processes must make their calls and their broadcasts in one order.
+        self._ahead = not (on_cpu() or mesh.is_multi_process)
+
+    def chunks(self, first: int, end: int, size: Callable[[], int]) -> Iterator[Chunk]:
+        """Of the runs in that range. `size` is asked for each, and is at most `most`."""
+
+        def sent(first: int) -> Iterator[Callable[[], Chunk]]:
+            while count := min(size(), end - first):
+                yield self._send(first, count)
+                first += count
+
+        return received(sent(first), self._ahead)
+
+    def _send(self, first: int, count: int) -> Callable[[], Chunk]:
         high, low = divmod(first, 2**32)
         rounds = -(-count // self.round)
 
-        def compute() -> Any:
+        def listed(filled: np.ndarray) -> np.ndarray:
+            return filled.reshape(len(filled) * self.round, *filled.shape[2:])[:count]
+
+        def compute() -> Chunk:
             with jax.enable_x64(self._double):
-                return jax.device_get(self._call(np.uint32(low), np.uint32(high), np.int32(rounds)))
+                filled = self._call(np.uint32(low), np.uint32(high), np.int32(rounds))
+                return Chunk(*jax.tree.map(listed, jax.device_get(filled)))
 
         # In another thread, so that Ctrl-C need not wait for a long run to end.
         worker = ThreadPoolExecutor(1)
-        try:
-            filled = worker.submit(compute).result()
-        finally:
-            worker.shutdown(wait=False)
-        return jax.tree.map(lambda x: x.reshape(len(x) * self.round, *x.shape[2:])[:count], filled)
+        future = worker.submit(compute)
+        worker.shutdown(wait=False)
+        return future.result
 
 
 def _as_jax_holds_it(leaf: Any) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Protocol, Self, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, lax, named_scope
 
 from ssmc_jax.backends import Positions, layout_of
 from ssmc_jax.backends.slots import added, slot_of_least
@@ -47,7 +47,8 @@ def drive(
     def advance(carry: tuple[Population, Kept]) -> tuple[Population, Kept]:
         population, tally = carry
         key = stream.fold(population.clock.steps)
-        population, info = kernel.step(key, population, space, schedule)
+        with named_scope("one_step"):  # as profiles and compiled programs show it
+            population, info = kernel.step(key, population, space, schedule)
         return population, tally.after(population, info)
 
     if (every := _steps_a_recount(kernel, space)) is None:

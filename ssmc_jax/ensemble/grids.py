@@ -153,8 +153,7 @@ def _side_by_side(group: list[_Point], job: Job) -> Iterator[tuple[str, Sample]]
     together = Together(jax.tree.map(lambda *leaves: jnp.stack(leaves), *measurements))
     runner = Runner(together, Outline(together), job.mesh, runs, job.chunk)
     compiled = time.monotonic()
-    starts = range(0, runs, runner.most)
-    chunks = [runner.observe(first, min(runner.most, runs - first)) for first in starts]
+    chunks = runner.chunks(0, runs, lambda: runner.most)
     observations, faults = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
     raise_first_fault(faults, 0)
     seconds = (time.monotonic() - compiled) / len(group)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ssmc_jax.backends import batch_size, tightened
+from ssmc_jax.backends import batch_size, largest_fitting, on_cpu
 from ssmc_jax.core import guards
 from ssmc_jax.core.errors import warn
 from ssmc_jax.core.forks import require_unforked
@@ -23,7 +23,7 @@ from ssmc_jax.core.progress import progress_bar
 from ssmc_jax.core.pytrees import Numbers, Pytree, indices, is_traced
 from ssmc_jax.core.randomness import Stream, run_key, run_keys
 from ssmc_jax.kernels import Kernel, Population
-from ssmc_jax.kernels.base import Start, traits_of
+from ssmc_jax.kernels.base import Start, fitted, traits_of
 from ssmc_jax.kernels.clock import Clock
 from ssmc_jax.schedules import Schedule
 
@@ -64,11 +64,15 @@ class Run(Pytree):
 
     def reusable(self, key: Array) -> "Run":
         """The same run, as a program that is quick to compile and that later ones may share."""
-        run: Run = tightened(self)
-        return run
+        return self._fitted()
 
     def __call__(self, key: Array, number: Array | None = None) -> Any:
-        return self.finish(self.advance(self.first_state(key, number), ENDLESS))
+        run = self._fitted()
+        return run.finish(run.advance(run.first_state(key, number), ENDLESS))
+
+    def _fitted(self) -> "Run":
+        kernel, run = fitted(self.kernel, self)
+        return run.replace(kernel=kernel)
 
 
 def run_all(
@@ -79,15 +83,34 @@ def run_all(
     size = batch_size(runs, run.start.walkers, most_walkers)
     advice = "use fewer walkers, or ssmc.sample, which streams runs in chunks"
     what = f"{runs:,} runs of {run.start.walkers:,} walkers"
-    guards.require_memory(_WORKING_COPIES * 8 * run.start.walkers * size, what, advice)
+    # An accelerator's batch is judged once it is compiled, and these are only the least it needs.
+    copies, at_once = (_WORKING_COPIES, size) if on_cpu() else (1, 1)
+    guards.require_memory(copies * 8 * run.start.walkers * at_once, what, advice)
     run = run.reusable(key)
     result_bytes = bytes_of(_finish.eval_shape(run, first_shapes(run, key)))
-    guards.require_memory(_WORKING_COPIES * runs * result_bytes, what, advice)
-    if not is_traced(key, run) and not is_traced(blank := _blank(key, run, runs, size)):
-        return _paced(key, run, blank, runs, size, progress)
-    if progress:
-        warn("progress cannot be shown under jit, vmap or grad")
-    return _at_once(key, run, runs, size)
+    guards.require_memory(copies * runs * result_bytes, what, advice)
+    if is_traced(key, run) or is_traced(blank := _blank(key, run, runs, at_once)):
+        if progress:
+            warn("progress cannot be shown under jit, vmap or grad")
+        return _at_once(key, run, runs, size)
+    if on_cpu():
+        return _paced(functools.partial(_some_steps, key, run), blank, runs, size, progress)
+    del blank
+    key, run = jax.device_put((key, run))
+
+    def lower(size: int) -> jax.stages.Lowered:
+        return _some_steps.lower(*paced_call(key, run, runs, size)[1])
+
+    room = guards.memory_limit() * 3 // 4
+    size, program = largest_fitting(lower, size, room, what, advice)
+    steps = functools.partial(program, key, run)
+    return _paced(steps, _blank(key, run, runs, size), runs, size, progress)
+
+
+def paced_call(key: Array, run: Run, runs: int, size: int) -> tuple[Callable[..., Any], tuple]:
+    """The program that `run_all` calls again and again, and arguments of the right shapes."""
+    held = _blank.eval_shape(key, run, runs, size)
+    return _some_steps, (key, run, np.zeros(2, np.int32), np.int32(0), *held)
 
 
 def map_runs(function: Callable[[Array, Array], Any], key: Array, runs: int, size: int) -> Any:
@@ -134,13 +157,15 @@ def _blank(key: Array, run: Run, runs: int, size: int) -> tuple[RunState, Any]:
     return stacked_zeros(size, state), stacked_zeros(runs, _finish.eval_shape(run, state))
 
 
-def _paced(key: Array, run: Run, held: Any, runs: int, size: int, progress: Progress) -> Any:
+def _paced(
+    some_steps: Callable[..., Any], held: Any, runs: int, size: int, progress: Progress
+) -> Any:
     batches, place, steps = -(-runs // size), np.zeros(2, np.int32), _FIRST_STEPS
     with ExitStack() as stack:
         show, began = None, None
         while place[0] < batches:
             called = time.monotonic()
-            *held, place, share = _some_steps(key, run, np.asarray(place), np.int32(steps), *held)
+            *held, place, share = some_steps(np.asarray(place), np.int32(steps), *held)
             place, now = np.asarray(place), time.monotonic()
             began = began or now  # compiling is no reason for a bar
             growth = min(_MOST_GROWTH, _SECONDS_A_CALL / max(now - called, 1e-9))

@@ -3,13 +3,13 @@
 import jax
 from jax import Array
 
-from ssmc_jax.backends import layout_of
+from ssmc_jax.backends import beside, layout_of
 from ssmc_jax.core import guards
 from ssmc_jax.core.pytrees import Numbers, Scalar
 from ssmc_jax.ensemble.driver import recounted
 from ssmc_jax.ensemble.simulation import Simulation, raised, sampled_only, shift_under
 from ssmc_jax.kernels import Kernel, Population, StepInfo, resolve
-from ssmc_jax.kernels.base import Start, traits_of, warn_if_beta_is_ignored
+from ssmc_jax.kernels.base import Start, fitted, traits_of, warn_if_beta_is_ignored
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces import Sites, Space, centred
 from ssmc_jax.statistics.results import Result
@@ -48,6 +48,8 @@ def step(
     A fault raises at once, but under `jit` it is kept in `population.fault` for `ssmc.check`.
     """
     warn_if_beta_is_ignored(kernel := resolve(kernel, dt), schedule)
+    with beside(key, population, space):
+        kernel, space = fitted(kernel, space)
     population, info = sampled_only(_step, kernel, key, population, space, schedule)
     return _checked_now(population), info
 

@@ -55,7 +55,7 @@ def sample(
         value or absolute. With these or a time limit, intervals are of the wider anytime kind.
     first_run: the number of the first run, for jobs that share out one key's runs.
     chunk: the most runs between two visits to the host. By default it follows memory and time.
-    devices: by default all, across every process of `jax.distributed`.
+    devices: by default all of the default device's kind, in every process of `jax.distributed`.
     checkpoint: a file to resume from, written every `checkpoint_every` seconds and at the end.
     progress: whether to show a bar, or a function called with the `Sample` after each chunk.
     """
@@ -127,14 +127,14 @@ class Job:
         compile_seconds, earlier = time.monotonic() - began, tally.seconds
         pace = _Pace(self, runner)
         may_never_end = not (self.rule.runs or self.rule.time_limit or self.rule.tolerance)
+        first, end = (int(self.first_run) + x for x in (tally.runs, self.rule.runs or 2**63))
+        chunks = runner.chunks(first, end, lambda: pace.count)
         try:
             while not stopped_by:
-                count = min(pace.count, (self.rule.runs or 2**63) - tally.runs)
-                first = int(self.first_run) + tally.runs
-                observations, faults = runner.observe(first, count)
-                raise_first_fault(faults, first)
+                observations, faults = next(chunks)
+                raise_first_fault(faults, int(self.first_run) + tally.runs)
                 tally = replace(tally.after(observations, self.rule), seconds=earlier + pace.spent)
-                save_now, out_of_time = pace.after(count)
+                save_now, out_of_time = pace.after(len(faults))
                 stopped_by = self._enough(tally) or ("time_limit" if out_of_time else None)
                 if store and (save_now or stopped_by):
                     store.save(tally)

@@ -2,14 +2,14 @@
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmc_jax.backends import Positions, layout_of, sites_of
+from ssmc_jax.backends import Positions, Task, layout_of, on_cpu, sites_of, tightened
 from ssmc_jax.core.choices import Choices
 from ssmc_jax.core.guards import Fault, flag
 from ssmc_jax.core.pytrees import Numbers, Pytree, Scalar, is_traced, set_fields, static, take
@@ -18,6 +18,8 @@ from ssmc_jax.kernels.clock import Clock
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.schedules.shapes import warn_if_thermal
 from ssmc_jax.spaces import Sites, Space
+
+Holder = TypeVar("Holder")
 
 
 class Law(enum.IntEnum):
@@ -134,6 +136,15 @@ class Kernel(Pytree):
         """Whether the clock follows from the schedule alone."""
         return False
 
+    @property
+    def _task(self) -> Task:
+        """What it asks of a layout. A user's kernel may hold a sweep."""
+        return Task("auto")
+
+    def _with_fixed_loops(self) -> Self:
+        """The same law, with the length of each loop in the program, where that is known."""
+        return self
+
     def _exposure(self, schedule: Schedule, clock: Clock, dt: Array) -> Array:
         """`b Δt` of the step that ended at this clock: the price of a unit of energy."""
         return dt * schedule.at(clock.time - dt / 2)[1]
@@ -149,6 +160,11 @@ class Traits(NamedTuple):
 
 def traits_of(kernel: Kernel) -> Traits:
     return Traits(kernel._follows, kernel._in_lockstep, kernel._exposure)
+
+
+def fitted(kernel: Kernel, holder: Holder) -> tuple[Kernel, Holder]:
+    """The kernel, and whatever holds its spaces, as they compile best for the device at hand."""
+    return kernel if on_cpu() else kernel._with_fixed_loops(), tightened(holder, kernel._task)
 
 
 def warn_if_beta_is_ignored(kernel: Kernel, schedule: Schedule) -> None:

@@ -16,7 +16,7 @@ from ssmc_jax.kernels.selection import respawn
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces import Space
 
-_PROBES = np.linspace(0, 1, 1025)
+_PROBES = 1025
 _MARGIN = 1.05  # for a peak between two probes
 _ROUNDING = 1e-5
 
@@ -84,7 +84,7 @@ class FlemingViot(LawKernel):
     def _bounds(self, schedule: Schedule) -> Array:
         if self.bounds is not None:
             return jnp.asarray(self.bounds, float)
-        values = jnp.stack(jax.vmap(schedule.at)(schedule.duration * jnp.asarray(_PROBES)))
+        values = jnp.stack(jax.vmap(schedule.at)(schedule.duration * jnp.linspace(0, 1, _PROBES)))
         return jnp.max(values, axis=1) * (1 if schedule.steady else _MARGIN)
 
 

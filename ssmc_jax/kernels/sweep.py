@@ -1,5 +1,7 @@
 """The tuned path on bit strings: offer every bit a flip, then let costly walkers die."""
 
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -35,6 +37,7 @@ class Sweep(LawKernel):
     form: str = static(default="auto")
     _scored: bool = static(default=False, kw_only=True, repr=False)
     _shared: bool = static(default=False, kw_only=True, repr=False)  # see `Acceptance`
+    _fixed_sweeps: int | None = static(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         checked_time_step(self.dt)
@@ -91,10 +94,17 @@ class Sweep(LawKernel):
         positions, walkers = population.positions, len(population.energies)
         streams, betas = stream.fold(np.arange(walkers, dtype=np.uint32)), jnp.full(walkers, beta)
         acceptance = Acceptance(streams, betas, self.rule, self._scored, self._shared)
-        sweeps, energies = jnp.asarray(self.sweeps, jnp.int32), population.energies
+        sweeps, energies = (
+            jnp.asarray(self._fixed_sweeps or self.sweeps, jnp.int32),
+            population.energies,
+        )
         words, energies, slopes = layout.sweep(sweeps, positions.words, energies, acceptance)
         positions = positions.replace(words=words)
         return population.replace(positions=positions, energies=energies), slopes
+
+    def _with_fixed_loops(self) -> Self:
+        known = not is_traced(self.sweeps) and not np.ndim(self.sweeps)
+        return self.replace(_fixed_sweeps=int(self.sweeps)) if known else self
 
     def _scores(self, events: Events) -> Array | None:
         return sweep_scores(events) if self._scored else None

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ssmc_jax.core.errors import warn
 from ssmc_jax.core.guards import require_count
@@ -18,7 +19,21 @@ def _segment(knots: Any, progress: Any) -> tuple[Array, Array, Array]:
     knots = jnp.asarray(knots)
     position = progress * (len(knots) - 1)
     index = jnp.clip(jnp.floor(position), 0, len(knots) - 2).astype(jnp.int32)
-    return knots[index], knots[index + 1], position - index.astype(float)
+    return _knot(knots, index), _knot(knots, index + 1), position - index.astype(float)
+
+
+@jax.custom_jvp
+def _knot(knots: Array, index: Array) -> Array:
+    return knots[index]
+
+
+@_knot.defjvp
+def _knot_slope(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    """By a mask: the reverse of indexing is a scatter, which a GPU adds up in any order."""
+    knots, index = primals
+    places = lax.broadcasted_iota(jnp.int32, (*index.shape, len(knots)), index.ndim)
+    moved = jnp.where(places == index[..., None], jnp.broadcast_to(tangents[0], places.shape), 0)
+    return _knot(knots, index), jnp.sum(moved, axis=-1)
 
 
 def _interpolate(knots: Any, progress: Any) -> Array:

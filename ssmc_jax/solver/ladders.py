@@ -28,16 +28,20 @@ class Rungs(NamedTuple):
 class Allowance:
     """So many sweeps; or, with a deadline, as many as the pace so far will fit before it."""
 
-    def __init__(self, sweeps: int, deadline: float | None) -> None:
+    def __init__(self, sweeps: int, deadline: float | None, ahead: bool = False) -> None:
+        """If calls are sent `ahead`, the last one is still under way when the next is planned."""
         self._sweeps, self._deadline, self._began = sweeps, deadline, time.perf_counter()
-        self.spent = 0
+        self.spent, self._ahead, self._under_way = 0, ahead, 0
+
+    def spend(self, sweeps: int) -> None:
+        self.spent, self._under_way = self.spent + sweeps, sweeps * self._ahead
 
     @property
     def left(self) -> int:
-        if self._deadline is None or not self.spent:
+        if self._deadline is None or not (finished := self.spent - self._under_way):
             return self._sweeps - self.spent
         now = time.perf_counter()
-        return int((self._deadline - now) * self.spent / (now - self._began))
+        return int((self._deadline - now) * finished / (now - self._began)) - self._under_way
 
 
 def cooling(
@@ -53,7 +57,8 @@ def cooling(
         culls = selections[:-1] * np.maximum(betas[1:] - betas[:-1], 0)
         sweeps = each + (numbers[:-1] >= steps - longer)
         yield Rungs(betas[:-1], culls, sweeps)
-        step, allowance.spent = step + count, allowance.spent + int(sweeps.sum())
+        step += count
+        allowance.spend(int(sweeps.sum()))
 
 
 class Pulses:
@@ -82,7 +87,7 @@ class Pulses:
             betas = self._beta * np.tile([1, _COLD], count)
             culls = self._beta * np.tile([0, _DECISIVE * self._selection], count)
             yield Rungs(betas, culls, sweeps)
-            allowance.spent += int(sweeps.sum())
+            allowance.spend(int(sweeps.sum()))
 
     def observe(self, lows: np.ndarray) -> None:
         """`lows` has the lowest energy after each step of the last call."""

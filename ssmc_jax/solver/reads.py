@@ -64,10 +64,10 @@ def independent_reads(
 
     def last(anneal: Anneal) -> np.ndarray:
         assert isinstance(annealer.move, Sweeping)
-        for bits in annealer.move.follow(annealer.walk(anneal), sweeps, betas):  # noqa: B007
+        for _ in annealer.move.follow(walk := annealer.walk(anneal), sweeps, betas):
             if stopwatch.read()[1] >= limit:
                 break
-        return bits
+        return next(walk.sites(1))
 
     def lowest(anneal: Anneal) -> np.ndarray:
         best = None
@@ -81,7 +81,7 @@ def independent_reads(
         choose = min if problem.sense == "min" else max
         return choose(descend(best.bits).bits, descend(anneal.start).bits, key=problem.objective)
 
-    pool, rows = ThreadPoolExecutor(options.thread_count), []
+    pool, rows = ThreadPoolExecutor(annealer.threads), []
     try:
         for bits in pool.map(read, range(reads)):
             if bits is not None:

@@ -1,54 +1,43 @@
-"""What can be checked without a GPU or a TPU: the programs that they would be given."""
+"""What can be checked without a GPU's or a TPU's compiler: the programs that it would be given."""
 
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh
 
 import ssmc_jax as ssmc
+from benchmarks.accelerators import programs, reading
+from benchmarks.accelerators.absent import Call, branches_of
+from benchmarks.accelerators.programs import PROGRAMS
 from ssmc_jax import kernels, schedules, trees
-from ssmc_jax.ensemble.devices import run_batches
-from ssmc_jax.ensemble.measurement import Measurement
-from tests.instances import random_ising, random_maxsat
 
-RING = ssmc.Graph(np.roll(np.eye(4), 1, 0), [0, 2, 1, 3])
-MAXSAT = ssmc.space_of(random_maxsat(0, 12, 40))
-ISING = ssmc.space_of(random_ising(0, 12, 20))
-DENSE = ssmc.space_of(random_ising(0, 70, 2400))
-LINEAR, THERMAL = schedules.linear(1.0), schedules.thermal([0, 2], 4)
-
-RUNS = {
-    **{
-        name: ssmc.Simulation(RING, LINEAR, walkers=4, kernel=name)
-        for name in kernels._BY_NAME
-        if name != "sweep"
-    },
-    "step on MaxSAT": ssmc.Simulation(MAXSAT, LINEAR, walkers=4, dt=0.01),
-    "step on Ising": ssmc.Simulation(ISING, LINEAR, walkers=4, dt=0.01),
-    **{
-        f"{form} sweep on {type(space).__name__}": ssmc.Simulation(
-            space, THERMAL, walkers=4, kernel=kernels.Sweep(form=form)
-        )
-        for form in ("sequential", "colour")
-        for space in (MAXSAT, ISING)
-    },
-    "dense sweep": ssmc.Simulation(DENSE, THERMAL, walkers=4, kernel="sweep"),
-    "uniform sweep": ssmc.Simulation(
-        ISING, LINEAR, walkers=4, kernel=kernels.Sweep(rule="uniform")
-    ),
-    **{name: trees.Search(trees.waterfall(4), name, walkers=4) for name in trees.METHODS},
-}
+RING, LINEAR = ssmc.Graph(np.roll(np.eye(4), 1, 0), [0, 2, 1, 3]), schedules.linear(1.0)
+# `make test-accelerators` compiles them all.
+SOME = [
+    *(f"{kernel} on MaxSAT" for kernel in (*programs.STEPS, *programs.SWEEPS)),
+    *(f"step on {space}" for space in ("long and hard clauses", "a graph")),
+    *(f"sweep on {space}" for space in ("a real glass with a hub", "dense couplings")),
+    *(f"{method} search of a waterfall" for method in trees.METHODS),
+    "gww-uniform search with many walkers",
+    "sequential sweep on MaxSAT",
+    "sweep as an argument",
+    "sample of a search",
+    "score gradient of the sweep",
+    "solve by sweep on Max-Cut",
+]
 
 
-def lowered(function, *arguments):
+def lowered(call):
     """One module that holds the code for both platforms. Export refuses any host callback."""
-    leaves, structure = jax.tree.flatten(arguments)
-    flat = jax.jit(
-        lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
-    )
-    return jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    program, leaves = call.flat(Mesh(jax.devices()[:1], ("runs",)))
+    return jax.export.export(program, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+
+
+def cpu_workarounds(module):
+    return re.findall(r"xla_cpu|stablehlo\.dynamic_(?:update_)?slice .*tensor<ui32>[,)].*", module)
 
 
 def lines_in_loops(module):
@@ -71,45 +60,59 @@ def wide_values(module):
     return [line for line in values if re.search(r"tensor<\S*[fi]64>", line)]
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_every_kernel_lowers_without_callbacks_or_wide_types(name):
-    with jax.enable_x64(False):
-        keys = jax.random.split(jax.random.key(0), 2)
-        module = lowered(lambda run, keys: jax.vmap(run)(keys), RUNS[name], keys)
-    assert not wide_values(module)
+class TestTheBranchesOfAnAccelerator:
+    @pytest.fixture(scope="class", autouse=True)
+    @staticmethod
+    def accelerated():
+        with branches_of("tpu"):
+            yield
+
+    @pytest.mark.parametrize("name", SOME)
+    def test_they_lower_with_gathers_stated_precision_and_narrow_types(self, name):
+        with jax.enable_x64(False):
+            module = lowered(PROGRAMS[name]())
+        assert not reading.scatters(module) and not reading.vague_products(module)
+        assert not cpu_workarounds(module)
+        assert all("ui64" in line for line in wide_values(module))  # a loop over runs makes keys
+
+    @pytest.mark.parametrize("name", [name for name in SOME if "search" not in name][:9])
+    def test_they_trace_with_x64(self, name):
+        with jax.enable_x64(True):
+            program, leaves = PROGRAMS[name]().flat(None)
+            floats = {x.dtype.name for x in program.eval_shape(*leaves) if x.dtype.kind == "f"}
+        assert floats == {"float64"}
 
 
-def test_the_checked_and_the_sharded_entry_points_lower():
-    key, mesh = jax.random.key(0), Mesh(jax.devices()[:1], ("runs",))
-    job = Measurement(key, RUNS["lazy"], {"p": ssmc.reducers.successes("reached")})
-
-    def both(key, job, number, rounds):
-        chunk = run_batches(job, number, number, rounds, mesh=mesh, batch=2, slots=2)
-        return chunk, ssmc.simulate(key, RING, LINEAR, walkers=4, runs=2).sites
-
-    with jax.enable_x64(False):
-        module = lowered(both, key, job, np.uint32(0), np.int32(1))
-    assert all("ui64" in line for line in wide_values(module))  # the loop over runs makes keys
-
-
-def test_the_checks_see_a_wide_type_and_a_callback():
+def test_the_checks_see_what_they_look_for():
     def loop(body):
-        return lambda x: jax.lax.while_loop(lambda x: x < 9, jax.jit(body), x)
-
-    with jax.enable_x64(True):
-        assert wide_values(
-            lowered(loop(lambda x: (x.astype(float) + 1).astype("f4")), np.float32(1))
+        return Call(
+            lambda x: jax.lax.while_loop(lambda x: x < 9, jax.jit(body), x), (np.float32(1),)
         )
-    with pytest.raises((NotImplementedError, ValueError), match="callback"):
-        lowered(loop(lambda x: jax.pure_callback(np.exp, x, x)), np.float32(1))
 
-
-@pytest.mark.parametrize("name", RUNS)
-def test_every_kernel_traces_with_x64_and_a_legacy_key(name):
     with jax.enable_x64(True):
-        result = jax.eval_shape(lambda run, key: run(key), RUNS[name], jax.random.PRNGKey(0))
+        assert wide_values(lowered(loop(lambda x: (x.astype(float) + 1).astype("f4"))))
+    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+        lowered(loop(lambda x: jax.pure_callback(np.exp, x, x)))
+    square = np.ones((4, 4), np.float32)
+    careless = lowered(Call(lambda x: jnp.dot(x, x).at[np.array([0, 2])].add(1), (square,)))
+    assert reading.scatters(careless) and reading.vague_products(careless)
+    assert len({found[:7] for found in cpu_workarounds(lowered(PROGRAMS["step on MaxSAT"]()))}) == 2
+
+
+@pytest.mark.parametrize("kernel", kernels._BY_NAME)
+def test_every_kernel_traces_for_a_cpu_with_x64_and_a_legacy_key(kernel):
+    with jax.enable_x64(True):
+        run = programs.simulation(programs.SPACES["MaxSAT"](), kernels._BY_NAME[kernel]())
+        result = jax.eval_shape(lambda run, key: run(key), run, jax.random.PRNGKey(0))
     floats = {leaf.dtype.name for leaf in jax.tree.leaves(result) if leaf.dtype.kind == "f"}
     assert floats <= {"float64"} and result.fault.shape == ()
+
+
+@pytest.mark.parametrize("method", trees.METHODS)
+def test_every_search_traces_with_x64(method):
+    with jax.enable_x64(True):
+        search = trees.Search(trees.waterfall(4), method, walkers=4)
+        assert jax.eval_shape(search, jax.random.PRNGKey(0)).reached.shape == ()
 
 
 def test_x64_and_the_kind_of_key_leave_the_walk_alone():

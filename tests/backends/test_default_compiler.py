@@ -15,13 +15,8 @@ from tests.instances import random_maxsat
 
 def check_every_loop():
     problem = random_maxsat(0, 40, 170)
-    for kernel, sliced in [
-        (Step(), False),
-        (Sweep(form="colour"), False),
-        (Sweep(), False),
-        (Sweep(), True),
-    ]:
-        space, schedule = ssmc.space_of(problem, bit_sliced=sliced), ssmc.schedules.linear(3.0)
+    space, schedule = ssmc.space_of(problem), ssmc.schedules.linear(3.0)
+    for kernel in (Step(), Sweep(form="colour"), Sweep()):
         result = ssmc.simulate(
             jax.random.key(0), space, schedule, kernel=kernel, walkers=256, runs=32
         )

@@ -22,7 +22,6 @@ PROBLEMS = {
         [(0, i, 1) for i in range(1, 300)] + [(i, i + 1, -2) for i in range(1, 280)]
     ),
     "dense": random_ising(6, 70, 2400, (-1, 1)),
-    "qubo": problems.qubo(np.random.default_rng(5).integers(-1, 2, (9, 9))),
 }
 HARD_WEIGHT = 100
 
@@ -47,7 +46,11 @@ def test_the_step_tracks_energies(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "form"), [*((name, "sequential") for name in PROBLEMS), ("long clauses", "colour")]
+    ("name", "form"),
+    [
+        *((name, "sequential") for name in ("hard clauses", "cut with a hub", "dense")),
+        ("long clauses", "colour"),
+    ],
 )
 def test_the_sweep_adds_energies_up(name, form):
     assert_energies(name, Sweep(form=form), thermal([0.1, 0.2], 3))

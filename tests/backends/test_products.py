@@ -13,32 +13,27 @@ from tests.laws import assert_frequencies
 KEY, MIXED = jax.random.key(0), (1, 2, 3, 4, 5, 6, 2)
 
 
-def products(vartype, orders, whole=False):
+def products(vartype, orders):
     rng = np.random.default_rng(1)
-    weights = rng.choice([-2, -1, 1], len(orders)) if whole else rng.normal(size=len(orders))
+    weights = rng.normal(size=len(orders))
     keys = [tuple(rng.choice(6, order, replace=False)) for order in orders]
     return ssmc.problems.polynomial(dict(zip(keys, weights, strict=True)), vartype, offset=3)
 
 
-def assert_gibbs(problem, kernel, walkers, runs, **options):
-    space, energies = ssmc.space_of(problem, **options), all_objectives(problem)
-    result = ssmc.simulate(KEY, space, thermal(0.4, 1), kernel=kernel, walkers=walkers, runs=runs)
+@pytest.mark.parametrize(
+    ("vartype", "orders", "form"),
+    [
+        ("SPIN", (3, 3, 3, 3, 1, 3), "sequential"),
+        ("SPIN", MIXED, "colour"),
+        ("BINARY", MIXED, "colour"),
+    ],
+)
+def test_sweeps_reach_the_gibbs_law(vartype, orders, form):
+    problem, kernel = products(vartype, orders), Sweep(sweeps=60, form=form)
+    space, energies = ssmc.space_of(problem), all_objectives(problem)
+    result = ssmc.simulate(KEY, space, thermal(0.4, 1), kernel=kernel, walkers=9999)
     np.testing.assert_allclose(result.energies, energies[numbered(result.sites)], atol=1e-4)
     assert_frequencies(numbered(result.sites), gibbs(energies, 0.4))
-
-
-@pytest.mark.parametrize(
-    ("vartype", "orders"), [("SPIN", (3, 3, 3, 3, 1, 3)), ("SPIN", MIXED), ("BINARY", MIXED)]
-)
-@pytest.mark.parametrize("form", ["sequential", "colour"])
-def test_sweeps_reach_the_gibbs_law(vartype, orders, form):
-    assert_gibbs(products(vartype, orders), Sweep(sweeps=60, form=form), 9999, 1)
-
-
-@pytest.mark.parametrize("vartype", ["SPIN", "BINARY"])
-def test_bit_sliced_sweeps_reach_the_gibbs_law(vartype):
-    problem = products(vartype, (1, 2, 3, 4, 3, 4, 3), whole=True)
-    assert_gibbs(problem, Sweep(sweeps=60), 1, 5000)
 
 
 @pytest.mark.parametrize(

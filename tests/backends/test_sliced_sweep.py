@@ -80,9 +80,7 @@ def one_sweep_law(costs, table, start, chance_for):
 
 
 def is_alone(table, number):
-    groups = len(table.style.widths) + 1
-    borders = table.borders[: table.colours * groups + 1]
-    return (np.searchsorted(borders, number, "right") - 1) % groups == 0
+    return not table.in_blocks()[table.names[number]]
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

@@ -16,7 +16,7 @@ from ssmc_jax.backends.tables import BLOCK, MatrixLayout
 class MatrixBlocks(MatrixLayout):
     @property
     def width(self) -> int:
-        return affordable_walkers(self.variables * BLOCK)
+        return affordable_walkers(self.variables * 32)  # some copies of the spins as floats
 
     def sweep(self, sweeps: Array, words: Array, energies: Array, acceptance: Acceptance) -> Swept:
         return pooled(_sweep)((self, sweeps), (words, acceptance))
@@ -38,7 +38,7 @@ def _sweep(job: tuple[MatrixBlocks, Array], walkers: tuple[Array, Acceptance]) -
             block, slopes = _sweep_block(*near, drawn, acceptance, slopes)
             return with_window(spins, first, block), slopes
 
-        return loop(0, layout.active, visit, state, by=BLOCK)
+        return loop(0, size, visit, state, by=BLOCK)
 
     spins, slopes = loop(0, sweeps, sweep, (spins_of(words).T, jnp.zeros(len(words), float)))
     doubled = jnp.dot(layout.matrix, spins, precision="highest") + 2 * bias

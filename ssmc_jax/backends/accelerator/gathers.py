@@ -1,39 +1,64 @@
-"""Any terms and weights on an accelerator: every walker gathers, and those that stay are masked."""
+"""The step on an accelerator: every walker gathers, and those that stay are masked."""
 
-import jax
+from typing import Self
+
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from ssmc_jax.backends.accelerator.turns import about
 from ssmc_jax.backends.indexing import row
 from ssmc_jax.backends.packed import PackedBits
+from ssmc_jax.backends.pooling import pooled
 from ssmc_jax.backends.tables import TableLayout
+from ssmc_jax.core.guards import memory_limit
+from ssmc_jax.problems.terms import Terms
 
 _MOST_ENTRIES_AT_ONCE = 2**22
-_MOST_WALKERS, _MOST_NUMBERS = 1024, 2**28
+_MOST_WALKERS, _SHARE_OF_MEMORY = 8192, 1 / 8
 
 
 class Gathers(TableLayout):
+    @classmethod
+    def of(cls, terms: Terms, rounded: bool) -> Self | None:
+        layout = super().of(terms, rounded)
+        return layout.tightened() if layout and rounded else layout
+
+    def tightened(self) -> Self:
+        """With loops of fixed lengths, which need not ask the host whether to go on."""
+        long = self.table.long
+        lists = self.table.starts, [0] if long is None else long.starts
+        degree, length = (about(np.diff(starts).max(initial=1)) for starts in lists)
+        return self.replace(table=self.table.replace(longest=(degree, length)))
+
     @property
     def width(self) -> int:
-        return affordable_walkers(len(self.table.shares) + 4 * self.variables)
+        return affordable_walkers(self.variables + 2**12)
 
     def energies(self, positions: PackedBits) -> Array:
         batch = max(1, _MOST_ENTRIES_AT_ONCE // len(self.table.shares))
-        return lax.map(self._energy, positions.unpack(), batch_size=batch)
-
-    def _energy(self, site: Array) -> Array:
-        table, bits = self.table, site.astype(jnp.int32)
-
-        def truth(codes: Array) -> Array:
-            return (row(bits, codes >> 1) ^ codes) & 1
-
-        if (long := table.long) is None:
-            true = sum(map(truth, table.columns), jnp.int32(0))
-        else:
-            true = jax.ops.segment_sum(truth(long.codes), long.numbers, len(table.values))
-        shared = jnp.where(table.is_set(true), *table.worth(table.values))
-        return self.offset + jnp.sum(shared) + jnp.sum(jnp.where(bits == 1, *table.alone))
+        energies: Array = pooled(_energies, batch, fewer=True)(self, positions.words)
+        return energies
 
 
-def affordable_walkers(numbers_each: int) -> int:
-    return max(32, min(_MOST_WALKERS, _MOST_NUMBERS // numbers_each // 32 * 32))
+def _energies(layout: Gathers, words: Array) -> Array:
+    table, bits = layout.table, PackedBits(words, layout.variables).unpack().T
+
+    def truth(codes: Array) -> Array:
+        return row(bits, codes >> 1) ^ (codes & 1).astype(jnp.int8)[:, None]
+
+    if (long := table.long) is None:
+        true = sum(map(truth, table.columns), jnp.int8(0))
+    else:
+        running = jnp.pad(jnp.cumsum(truth(long.literals), 0, jnp.int32), ((1, 0), (0, 0)))
+        true = jnp.diff(row(running, long.starts), axis=0)
+    shared = jnp.where(table.is_set(true), *table.worth(table.values[:, None]))
+    alone = jnp.where(bits == 1, table.alone[0][:, None], table.alone[1][:, None])
+    return layout.offset + jnp.sum(shared, axis=0) + jnp.sum(alone, axis=0)
+
+
+def affordable_walkers(bytes_each: int) -> int:
+    """Enough to keep a device busy, if its memory holds them."""
+    return max(
+        32, min(_MOST_WALKERS, int(_SHARE_OF_MEMORY * memory_limit() / bytes_each) // 32 * 32)
+    )

@@ -21,11 +21,9 @@ from ssmc_jax.backends.cpu.compiler import stored
 from ssmc_jax.backends.cpu.records import Records
 from ssmc_jax.backends.cpu.rows import ROW, Bits
 from ssmc_jax.backends.indexing import window
+from ssmc_jax.backends.sliced import COIN_BITS, FACTORS
 from ssmc_jax.core.pytrees import Pytree, take, usual_promotion
 from ssmc_jax.core.randomness import Dice
-
-_BITS = 6
-_FACTORS = np.array([pow(0x9E3779B1, k + 1, 2**32) // 8 * 8 + k for k in range(8)], np.uint32)
 
 
 class Chances(Pytree):
@@ -42,9 +40,9 @@ class Chances(Pytree):
         betas = seats.leaders(acceptance.beta.reshape(-1, ROW))[None, None]
         changes = jnp.asarray(sizes[..., None], float) * table.flip_unit
         halvings = stored(acceptance.replace(beta=betas).halvings(changes))
-        scaled = stored(acceptance.chances(halvings.ravel())) * np.float32(2.0 ** (_BITS - 31))
-        whole = jnp.minimum(jnp.floor(scaled), 2**_BITS - 1)
-        digits = whole.astype(jnp.int32)[None] >> lax.iota(jnp.int32, _BITS)[:, None]
+        scaled = stored(acceptance.chances(halvings.ravel())) * np.float32(2.0 ** (COIN_BITS - 31))
+        whole = jnp.minimum(jnp.floor(scaled), 2**COIN_BITS - 1)
+        digits = whole.astype(jnp.int32)[None] >> lax.iota(jnp.int32, COIN_BITS)[:, None]
         flat = stored(Chances((-(digits & 1)).astype(jnp.uint8), (scaled - whole) * 2.0**31))
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *halvings.shape), flat)
 
@@ -81,7 +79,7 @@ class Coins:
         with usual_promotion():
             words = self._dice.bits_at(self._counters(first, 1) + lax.iota(jnp.int32, 2)[:, None])
             slope, start = stored(words[0])
-            lots = self._dice.lots(_FACTORS[self._seats.places] * slope + start)
+            lots = self._dice.lots(FACTORS[self._seats.places] * slope + start)
         # In stages, since one long chain of work for each walker would leave the processor waiting.
         halvings = stored(self._acceptance.halvings(change[0])).ravel()
         return (lots < stored(self._acceptance.chances(halvings)).reshape(lots.shape))[None]
@@ -96,11 +94,11 @@ class Coins:
         dice, odd = self._dice, odd.astype(jnp.uint32)
         with usual_promotion():
             words = dice.bits_at(counters + lax.iota(jnp.int32, 2)[:, None])[:, :, None]
-            random = (words >> 8 * lax.iota(jnp.uint32, _BITS // 2)[:, None]).astype(jnp.uint8)
+            random = (words >> 8 * lax.iota(jnp.uint32, COIN_BITS // 2)[:, None]).astype(jnp.uint8)
             draw = dice.lots(dice.bits_at(counters + 2))
-        random, rest = stored(random).reshape(-1, _BITS, ROW), self._chances.rest[:, :levels]
+        random, rest = stored(random).reshape(-1, COIN_BITS, ROW), self._chances.rest[:, :levels]
         coins = stored(jnp.where(draw < take(rest, odd), np.uint8(255), np.uint8(0)))
-        for place in range(_BITS):
+        for place in range(COIN_BITS):
             digits = take(self._chances.digits[place, :, :levels], odd)
             coins = adders.majority(coins, random[:, place, None], digits)
         return stored(coins)

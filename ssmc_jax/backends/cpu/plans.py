@@ -13,7 +13,7 @@ from ssmc_jax.backends.colouring import colours_of, quick_colours
 from ssmc_jax.backends.cpu.adders import CHUNK
 from ssmc_jax.backends.cpu.rows import ROW
 from ssmc_jax.backends.cpu.sums import HARD, REAL, SOFT
-from ssmc_jax.backends.cpu.units import AWKWARD
+from ssmc_jax.backends.units import AWKWARD
 from ssmc_jax.problems.terms import Terms, offsets, stable_order
 
 _LONGEST_SHORT_TERM, _LONGEST_PRODUCT = 4, 7

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ssmc_jax.backends.colouring import colours_of
-from ssmc_jax.backends.cpu.gates import products_of
 from ssmc_jax.backends.cpu.plans import Plan, Style, colours_for_search, plan_of, whole_chunks
 from ssmc_jax.backends.cpu.sums import HARD, REAL, SOFT, Slots, Sums
-from ssmc_jax.backends.cpu.units import AWKWARD, MOST_MULTIPLE, Units, cost_of, multiples_of
+from ssmc_jax.backends.gates import products_of
+from ssmc_jax.backends.units import AWKWARD, MOST_MULTIPLE, Units, cost_of, multiples_of
 from ssmc_jax.core.pytrees import Numbers, Pytree, static
 from ssmc_jax.problems.terms import Terms, padded, rounded_size
 
@@ -69,6 +69,12 @@ class Records(Pytree):
     def digits(self, width: int) -> int:
         """Planes that hold that gain."""
         return (self.levels(width) - 1).bit_length() + 1
+
+    def in_blocks(self) -> np.ndarray:
+        """For each of the problem's variables, whether a block visits it."""
+        groups = len(self.style.widths) + 1
+        borders = self.borders[: self.colours * groups + 1]
+        return (np.searchsorted(borders, self.numbers, "right") - 1) % groups != 0
 
     def tightened(self) -> "Records":
         """The same sweep, without the code that this instance never runs."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ssmc_jax.backends.cpu.compiler import stored
+from ssmc_jax.backends.platforms import on_cpu
 
 ROW = 32  # bytes: one vector register
 LANES = 8 * ROW
@@ -130,9 +131,12 @@ class Bits(Seats):
             return super().to_rows(words, variables)
         columns = stored(jnp.moveaxis(words, -1, 0)).reshape(-1, 1, LANES)
         eights = stored((columns >> _BYTES[None]).astype(jnp.uint8)).ravel()
-        lines = [windows(eights, (variables >> 3) * LANES + k * ROW, ROW) for k in range(8)]
-        own = spread(1 << (variables & 7), lines[0])
-        return stored(_any(jnp.where(x & own, np.uint8(2**k), 0) for k, x in enumerate(lines)))
+        # In the strings' own order first: a row is read from 256 bytes, which must be in the cache.
+        every = stored(lax.iota(jnp.uint32, len(eights) // ROW))
+        lines = [windows(eights, (every >> 3) * LANES + k * ROW, ROW) for k in range(8)]
+        own = spread(1 << (every & 7), lines[0])
+        rows = stored(_any(jnp.where(x & own, np.uint8(2**k), 0) for k, x in enumerate(lines)))
+        return stored(windows(rows.ravel(), variables * ROW, ROW))
 
     def to_words(self, state: Array, places: Array) -> Array:
         rows = (self.unpacked(windows(state, places[k::8], ROW)) for k in range(8))
@@ -147,6 +151,8 @@ class Bits(Seats):
 
 def vectorised(rows: Array, zero: Array) -> Array:
     """The same rows. LLVM unrolls a short loop over one, and then cannot vectorise it."""
+    if not on_cpu():
+        return rows
     zeros = lax.broadcast(zero.astype(rows.dtype), rows.shape)  # which it must not know
     for _ in range(4 if rows.shape[-1] >= ROW else 8):
         rows = lax.bitwise_xor(lax.add(rows, zeros), zeros)

@@ -18,14 +18,15 @@ from ssmc_jax.backends.cpu.records import Records
 from ssmc_jax.backends.cpu.rows import LANES, ROW, Bits, Seats, Words, spread, vectorised
 from ssmc_jax.backends.cpu.sums import HARD
 from ssmc_jax.backends.indexing import loop, row, window, with_window
-from ssmc_jax.backends.interface import Swept, TermLayout
+from ssmc_jax.backends.interface import Swept
 from ssmc_jax.backends.pooling import pooled
+from ssmc_jax.backends.sliced import SlicedLayout
 from ssmc_jax.problems.terms import Terms
 
 _State = tuple[Array, Array]  # the rows, and each walker's slope
 
 
-class BitSliced(TermLayout):
+class BitSliced(SlicedLayout):
     table: Records
 
     @classmethod
@@ -44,14 +45,9 @@ class BitSliced(TermLayout):
     def width(self) -> int:
         return LANES if self.table.style.counts else self.table.style.length
 
-    def sweep(self, sweeps: Array, words: Array, energies: Array, acceptance: Acceptance) -> Swept:
-        def in_whole_bytes(values: Array) -> Array:
-            spare = 0 if acceptance.shared else -len(words) % 8  # so that no two runs share one
-            return jnp.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1))
-
-        walkers = jax.tree.map(in_whole_bytes, (words, acceptance))
-        swept = pooled(_sweep_any_number)((self, sweeps), walkers)
-        return Swept(*(part[: len(words)] for part in swept))
+    def sweep_bytes(self, sweeps: Array, words: Array, acceptance: Acceptance) -> Swept:
+        swept: Swept = pooled(_sweep_any_number)((self, sweeps), (words, acceptance))
+        return swept
 
 
 def _sweep_any_number(job: tuple[BitSliced, Array], walkers: tuple[Array, Acceptance]) -> Swept:
@@ -72,7 +68,7 @@ def _sweep(job: tuple[BitSliced, Array], walkers: tuple[Array, Acceptance]) -> S
     state, energies, slopes = _sweep_and_count(table, sweeps, state, acceptance)
     places = jnp.pad(table.numbers + 1, (0, 32 * words.shape[-1] - layout.variables))
     words = seats.to_words(state, stored(places.astype(jnp.uint32) * seats.length))
-    return Swept(*map(seats.listed, (words, layout.offset + energies, slopes)))
+    return Swept(*map(seats.listed, (words, energies, slopes)))
 
 
 def _seats(table: Records, acceptance: Acceptance) -> Seats:

@@ -1,12 +1,15 @@
 """Runs one anneal at a time, in short calls, so that a search can report and stop at any moment."""
 
+import itertools
 import math
+import threading
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
-from ssmc_jax.backends import TermLayout, lay_out, on_cpu
+from ssmc_jax.backends import TermLayout, bytes_needed, lay_out, on_cpu, traced_for
 from ssmc_jax.core import guards
 from ssmc_jax.core.pytrees import Numbers
 from ssmc_jax.problems.terms import Terms
@@ -24,8 +27,20 @@ _REHEAT = 0.5  # the share of the schedule that an anneal from a given start ski
 
 
 class Annealer:
-    def __init__(self, terms: Terms, options: Options, descend: Descent) -> None:
-        self._options, self._descend, kind = options, descend, move_named(options.method)
+    def __init__(
+        self, terms: Terms, options: Options, descend: Descent, chosen: Any = None
+    ) -> None:
+        """`chosen` is the default device of the thread that asked for the search, if it has one."""
+        self._options, self._descend = options, descend
+        self._seats, self._seat = itertools.count(), threading.local()
+        devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+        with traced_for(devices[0]):
+            self.threads = options.thread_count if on_cpu() else options.threads or len(devices)
+            self._devices = devices[: 1 if on_cpu() else self.threads]
+            self._prepare(terms, options)
+
+    def _prepare(self, terms: Terms, options: Options) -> None:
+        kind = move_named(options.method)
         self.calibration = calibration = Calibration(terms)
         given = shape_of(options.schedule, options.selection, kind.thermal)
         given = given and given.per(calibration.unit, kind.thermal)
@@ -35,23 +50,38 @@ class Annealer:
         layouts = self._layouts(terms.with_weights(terms.weights / unit), unit)
         sizes = self.move.population(options.walkers, options.runs, layouts[0].width)
         walkers, runs = map(int, sizes)
-        needed = walkers * runs * (terms.variables + 64) * options.thread_count
-        needed *= 1 if on_cpu() and options.form != "colour" else 16
-        what = f"a search with {walkers * runs:,} walkers"
-        guards.require_memory(needed, what, "use fewer walkers or runs")
+        self._request = f"a search with {walkers * runs:,} walkers", "use fewer walkers or runs"
+        self._require_room(walkers * runs * (terms.variables + 64) / (1 if on_cpu() else 8))
 
         double = calibration.precision.needs_double or jax.enable_x64.value
         real = np.dtype(np.float64 if double else np.float32)
         layouts = jax.tree.map(lambda leaf: _narrowed(leaf, real), layouts)
         setup = Setup(kind.kernel, options.form, walkers, runs, kind.slots_a_walker, kind.thermal)
         blank = blank_arguments(setup, layouts[0].variables, real)
-        self.program = Program(advance, (setup, layouts[0], *blank), double)
-        flat = [jax.tree.leaves(layout) for layout in layouts]
-        if size_of(terms) > SMALL or not on_cpu():  # else a copy each call is cheaper
-            with jax.enable_x64(double):
-                flat = jax.device_put(flat)
-        empty = jax.tree.leaves(blank[-1])
-        self._prepared = Prepared(self.program, setup, flat, empty, terms.variables, unit, real)
+        self.example = setup, layouts[0], *blank  # of the arguments of `advance`
+        tables, empty = [jax.tree.leaves(layout) for layout in layouts], jax.tree.leaves(blank[-1])
+        copied = size_of(terms) <= SMALL and on_cpu()  # at each call, which is then cheaper
+        facts, self._prepared = (terms.variables, unit, real, not on_cpu()), []
+        for device in self._devices:
+            with traced_for(device), jax.enable_x64(double):
+                program = Program(advance, self.example, double)
+                placed = tables if copied else jax.device_put(tables)
+            self._prepared.append(Prepared(program, setup, placed, empty, *facts))
+
+    @property
+    def is_loaded(self) -> bool:
+        return all(prepared.program.is_loaded for prepared in self._prepared)
+
+    def load(self) -> None:
+        for prepared in self._prepared:
+            prepared.program.load()
+        if prepared.ahead:
+            self._require_room(bytes_needed(prepared.program.compiled))
+
+    def _require_room(self, bytes_a_thread: float) -> None:
+        with traced_for(self._devices[0]):
+            sharing = -(-self.threads // len(self._devices))
+            guards.require_memory(bytes_a_thread * sharing, *self._request)
 
     @property
     def shape(self) -> Shape:
@@ -59,7 +89,10 @@ class Annealer:
         return move.given or with_selection(move.shape(), move.selection, move.thermal)
 
     def walk(self, anneal: Anneal) -> Walk:
-        return Walk(self._prepared, self._options.seed, anneal)
+        """Each thread keeps to one device."""
+        if not hasattr(self._seat, "prepared"):
+            self._seat.prepared = self._prepared[next(self._seats) % len(self._prepared)]
+        return Walk(self._seat.prepared, self._options.seed, anneal)
 
     def run(self, anneal: Anneal) -> Iterator[Report]:
         shape, best = self.shape, None

@@ -20,8 +20,9 @@ import jax
 import jaxlib
 from jax.experimental import serialize_executable
 
-from ssmc_jax.backends import compile_quickly
+from ssmc_jax.backends import compile_quickly, traced_for
 from ssmc_jax.core.files import replacing
+from ssmc_jax.core.guards import default_device
 
 _FORMAT = b"ssmc-jax compiled program, format 1\n"
 _MOST_KEPT = 200
@@ -32,28 +33,30 @@ _compiling = threading.Lock()
 class Program:
     """A function for arguments like the example's. It takes their leaves and gives a flat list.
 
-    A stored program is tried on the example before it is trusted, so that call should be cheap.
+    It runs on the device that is JAX's default when it is made. A stored program is tried on the
+    example before it is trusted, so that call should be cheap.
     """
 
     def __init__(self, function: Callable[..., Any], example: Any, double: bool) -> None:
-        self._function, self._double = function, double
+        self._function, self._double, self._device = function, double, default_device()
         self._leaves, self._structure = jax.tree.flatten(example)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in self._leaves)
-        self._key = function.__name__, self._structure, shapes, double, _settings()
+        device = self._device.device_kind, self._device.id, self._device.client.platform_version
+        self._key = function.__name__, self._structure, shapes, double, _settings(), device
 
     @property
     def is_loaded(self) -> bool:
         return self._key in _loaded
 
     def load(self) -> None:
-        with _compiling, jax.enable_x64(self._double):
+        with _compiling, jax.enable_x64(self._double), traced_for(self._device):
             if not self.is_loaded:
                 _loaded[self._key] = self._stored_or_new(_path(self._key))
-        self._compiled, self._leaves = _loaded[self._key], []
+        self.compiled, self._leaves = _loaded[self._key], []
 
     def __call__(self, *leaves: Any) -> list[Any]:
         with jax.enable_x64(self._double):
-            return self._compiled(*leaves)
+            return self.compiled(*leaves)
 
     def _stored_or_new(self, path: Path | None) -> Any:
         if path is not None and path.exists():
@@ -81,7 +84,7 @@ class Program:
             raise ValueError("damaged program")
         code, inputs, outputs = pickle.loads(content[32:])
         program = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+            code, inputs, outputs, self._device.client, execution_devices=[self._device]
         )
         jax.block_until_ready(program(*self._leaves))
         return program
@@ -129,7 +132,6 @@ def _build() -> Any:
     features = [platform.machine()]
     with suppress(OSError), open("/proc/cpuinfo") as info:
         features += [next((line for line in info if line.startswith(("flags", "Features"))), "")]
-    device = jax.local_devices()[0]
-    versions = jax.__version__, jaxlib.__version__, device.client.platform_version
+    versions = jax.__version__, jaxlib.__version__
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    return source.hexdigest(), versions, flags, features, device.device_kind
+    return source.hexdigest(), versions, flags, features

@@ -1,5 +1,6 @@
 """One anneal's populations, from call to call."""
 
+import functools
 import hashlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from ssmc_jax.core import guards
 from ssmc_jax.core.pytrees import Numbers
 from ssmc_jax.solver.anneals import Anneal, Report
+from ssmc_jax.solver.engine.cache import Program
 from ssmc_jax.solver.engine.program import Orders, Progress, Setup
 from ssmc_jax.solver.ladders import RUNGS
 
@@ -16,13 +18,14 @@ from ssmc_jax.solver.ladders import RUNGS
 class Prepared(NamedTuple):
     """A problem as its compiled program takes it, in flat lists of arrays."""
 
-    program: Callable[..., list[Numbers]]
+    program: Program
     setup: Setup
     layouts: list[list[Numbers]]  # several only where hard clauses need a penalty
     blank: list[Numbers]  # populations
     variables: int
     unit: float  # of the layouts' energies
     real: np.dtype
+    ahead: bool  # whether a call is sent before the last one's report is read
 
 
 class Walk:
@@ -36,18 +39,26 @@ class Walk:
         digest = hashlib.blake2b(f"{seed} {anneal.number}".encode(), digest_size=8).digest()
         self._salt = np.frombuffer(digest, "<i4")
         self.walkers, self.unit = prepared.setup.walkers * prepared.setup.runs, prepared.unit
-        self.steps, self.done = 0, False
+        self.steps, self.done, self.ahead = 0, False, prepared.ahead
 
     def call(self, knots: np.ndarray, steps: int) -> Report:
         """So many more steps. The program and the kernel say what `knots` holds."""
+        return self.send(knots, steps)()
+
+    def send(self, knots: np.ndarray, steps: int) -> Callable[[], Report]:
+        """The same without waiting: it gives a function that waits for the report."""
         prepared, (low, high) = self._prepared, self._salt
         orders = np.array(Orders(low, high, self.steps, self.steps + steps, self._from_start), "i4")
         arguments = *self._layout, knots.astype(prepared.real), self._start, orders, *self._state
         progress, lows, words, *self._state = prepared.program(*arguments)
-        progress, self._lows = Progress(*np.asarray(progress).tolist()), np.asarray(lows)
+        self.steps += steps
+        return functools.partial(self._report, progress, lows, words)
+
+    def _report(self, counts: Numbers, lows: Numbers, words: Numbers) -> Report:
+        progress, self._lows = Progress(*np.asarray(counts).tolist()), np.asarray(lows)
         guards.raise_faults(progress.fault & ~guards.Fault.EXTINCT)
-        self.steps, self.done = self.steps + steps, bool(progress.done)
-        energy, updates = float(self._lows[-1]) * self.unit, progress.steps * prepared.setup.walkers
+        self.done, updates = bool(progress.done), progress.steps * self._prepared.setup.walkers
+        energy = float(self._lows[-1]) * self.unit
         return Report(energy, self._unpacked(words), updates, progress.deaths)
 
     def lows(self, count: int) -> np.ndarray:

@@ -37,7 +37,11 @@ class Workers:
         self._waiting = collections.defaultdict[int, collections.deque[Report]](collections.deque)
         self._halt, self._piloted = threading.Event(), threading.Event()
         self._lock = threading.Lock()
-        self._issued = self._spent = 0
+        self._issued = self._spent = self._spawned = 0
+        # Other threads do not inherit it, and without JAX none can have been chosen.
+        self._device = getattr(
+            getattr(sys.modules.get("jax"), "default_device", None), "value", None
+        )
         caller = threading.current_thread()  # a daemon's search must not keep Python from exiting
         self._owner = threading.main_thread() if caller.daemon else caller
 
@@ -74,9 +78,10 @@ class Workers:
 
             jax.local_devices()
             move_named(self._options.method)
-        self._annealer = self._annealer or Annealer(self._terms, self._options, self._descend)
+        parts = self._terms, self._options, self._descend, self._device
+        self._annealer = self._annealer or Annealer(*parts)
         with self._stopwatch.paused():
-            self._annealer.program.load()
+            self._annealer.load()
         return self._annealer
 
     def _arrivals(self) -> Iterator[_Event | None]:
@@ -84,17 +89,17 @@ class Workers:
         if size_of(self._terms) <= SMALL and f"{__package__}.annealer" in sys.modules:
             from ssmc_jax.solver.engine.annealer import Annealer
 
-            self._annealer = Annealer(self._terms, self._options, self._descend)
-            if self._annealer.program.is_loaded:
-                self._annealer.program.load()
+            self._annealer = Annealer(self._terms, self._options, self._descend, self._device)
+            if self._annealer.is_loaded:
+                self._annealer.load()
                 yield from self._anneals(self._annealer, until=_SECONDS_ALONE)
         self._spawn(leads=True)
-        running = self._options.thread_count
-        while running:
+        ended = 0
+        while ended < self._spawned:
             left = self._options.seconds - self._stopwatch.read()[1]
             try:
                 event = self._events.get(timeout=max(0, min(left, _SECONDS_A_LOOK)))
-                running -= event is None
+                ended += event is None
             except queue.Empty:
                 event = None
             if isinstance(event, BaseException):
@@ -106,7 +111,7 @@ class Workers:
             try:
                 annealer = self.ready_annealer() if leads else self._annealer
                 assert annealer is not None
-                for _ in range(self._options.thread_count - 1 if leads else 0):
+                for _ in range(annealer.threads - 1 if leads else 0):
                     self._spawn(leads=False)
                 for event in self._anneals(annealer):
                     self._events.put(event)
@@ -114,6 +119,7 @@ class Workers:
                 self._events.put(error)
             self._events.put(None)
 
+        self._spawned += 1
         # Not a daemon: Python can crash if it exits while a thread is inside XLA.
         threading.Thread(target=work, name="ssmc search", daemon=False).start()
 
@@ -140,7 +146,7 @@ class Workers:
             return None
         budget, (pilot, first, longest) = self._options.steps, annealer.move.lengths()
         # With a budget in steps, neither the clock nor the number of threads may matter.
-        in_a_round = self._options.thread_count if budget is None else 1
+        in_a_round = annealer.threads if budget is None else 1
         with self._lock:
             number, self._issued = self._issued, self._issued + 1
             grown = first * 2 ** min(_GROWTH * number / in_a_round, 40)

@@ -1,10 +1,12 @@
 """The paper's step, at nearly the longest time step that is valid."""
 
 from collections.abc import Iterator
+from itertools import takewhile
 
 import numpy as np
 from jax import Array
 
+from ssmc_jax.backends import on_cpu, received
 from ssmc_jax.kernels import Kernel, Step
 from ssmc_jax.solver.anneals import TERMS_A_CALL, Anneal, Report, size_of
 from ssmc_jax.solver.engine.move import Move
@@ -21,7 +23,8 @@ class Stepping(Move):
         return Step(fraction=FRACTION)
 
     def population(self, walkers: int | None, runs: int | None, width: int) -> tuple[int, int]:
-        return walkers or _WALKERS, runs or _RUNS
+        walkers = walkers or _WALKERS
+        return walkers, runs or (_RUNS if on_cpu() else max(1, width // walkers))
 
     def lengths(self) -> tuple[int, int, int]:
         return min(24 * self.terms.variables, _PILOT_STEPS), 24 * self.terms.variables, 2**29
@@ -34,9 +37,11 @@ class Stepping(Move):
         pace = 1 / np.mean(shape.drive + 2 * shape.cull)  # about a step's, so it ends in time
         knots = np.column_stack([*shape, np.full(KNOTS, anneal.length * pace)])
         reads = max(20, size_of(self.terms) // (4 * self.terms.variables))  # terms, for a walker
-        count = max(1, int(TERMS_A_CALL / (reads * walk.walkers)))
-        while walk.steps < anneal.length and not walk.done:
-            yield walk.call(knots, min(count, anneal.length - walk.steps))
+        in_turn = min(walk.walkers, _WALKERS * _RUNS) if walk.ahead else walk.walkers
+        count = max(1, int(TERMS_A_CALL / (reads * in_turn)))
+        counts = (min(count, anneal.length - first) for first in range(0, anneal.length, count))
+        wanted = takewhile(lambda _: not walk.done, counts)
+        yield from received((walk.send(knots, steps) for steps in wanted), walk.ahead)
 
 
 MOVE = Stepping

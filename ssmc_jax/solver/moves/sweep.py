@@ -3,14 +3,14 @@
 import functools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmc_jax.backends import Task, layout_of
+from ssmc_jax.backends import Task, layout_of, received
 from ssmc_jax.core.pytrees import Scalar, static, take
 from ssmc_jax.core.randomness import Key
 from ssmc_jax.kernels import Kernel, Population, StepInfo, Sweep
@@ -103,33 +103,34 @@ class Sweeping(Move):
             deadline -= (deadline - time.perf_counter()) * (1 - (1 - share) / (1 + merging))
         if self.terms.spins and anneal.start is None and not (self.given or scales.walled):
             shape = hurried(shape, length / self.terms.variables)
-        allowance = Allowance(length, deadline)
-        for rungs in cooling(shape, self._steps(length), allowance, a_call):
-            yield (latest := self._climb(walk, rungs))
+        allowance = Allowance(length, deadline, walk.ahead)
+        ladder = cooling(shape, self._steps(length), allowance, a_call)
+        for latest in received((self._climb(walk, rungs) for rungs in ladder), walk.ahead):
+            yield latest
         yield from self._merged(walk, latest, self._merges(allowance.spent, walk))
         if share:
             beta = _FIRST_PULSE / math.sqrt(scales.typical * scales.fine)
             allowance = Allowance(anneal.length - length, anneal.deadline)
             for rungs in (pulses := Pulses(beta, self.selection or 1, allowance, a_call)):
-                yield self._climb(walk, rungs)
+                yield self._climb(walk, rungs)()
                 pulses.observe(walk.lows(len(rungs.betas)))
 
-    def follow(self, walk: Walk, sweeps: int, betas: np.ndarray) -> Iterator[np.ndarray]:
-        """Population annealing through exactly these β. Gives one walker after each call."""
+    def follow(self, walk: Walk, sweeps: int, betas: np.ndarray) -> Iterator[Report]:
+        """Population annealing through exactly these β."""
         shape, allowance = Shape(betas, np.ones(2)), Allowance(sweeps, None)
-        for rungs in cooling(shape, len(betas), allowance, TERMS_A_CALL / self._work):
-            self._climb(walk, rungs)
-            yield next(walk.sites(1))
+        ladder = cooling(shape, len(betas), allowance, TERMS_A_CALL / self._work)
+        return received((self._climb(walk, rungs) for rungs in ladder), walk.ahead)
 
     @functools.cached_property
     def _is_local(self) -> bool:
         return is_local(self.terms)
 
-    def _climb(self, walk: Walk, rungs: Rungs) -> Report:
+    def _climb(self, walk: Walk, rungs: Rungs) -> Callable[[], Report]:
         knots, count = np.zeros((KNOTS, 3)), len(rungs.betas)
         knots[:count] = np.minimum(np.transpose(rungs) * (walk.unit, walk.unit, 1), 1e30)
         updates = walk.walkers * int(rungs.sweeps.sum()) * self.terms.variables
-        return walk.call(knots, count)._replace(updates=updates)
+        report = walk.send(knots, count)
+        return lambda: report()._replace(updates=updates)
 
     def _steps(self, length: int) -> int:
         most_sweeps = max(1, _MOST_TERMS_A_STEP // self._work)

@@ -1,0 +1,172 @@
+"""The table of programs that every device must be able to compile. A new one gets a line here."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import ssmc_jax as ssmc
+from benchmarks.accelerators.absent import Call
+from ssmc_jax import problems, schedules, trees
+from ssmc_jax.ensemble.devices import run_batches
+from ssmc_jax.ensemble.measurement import Measurement
+from ssmc_jax.ensemble.pacing import Run, paced_call
+from ssmc_jax.kernels import BirthDeath, FlemingViot, Step, Sweep
+from ssmc_jax.solver.answers.descent import Descent
+from ssmc_jax.solver.engine.annealer import Annealer
+from ssmc_jax.solver.engine.program import advance
+from ssmc_jax.solver.moves import METHODS
+from ssmc_jax.solver.options import Options
+from tests.instances import random_clauses, random_ising, random_maxsat, torus
+
+RUNS, WALKERS = 4, 64
+RING = np.roll(np.eye(5), 1, 0) + np.roll(np.eye(5), -1, 0)
+
+
+class Line(ssmc.Space):
+    centre: float
+
+    def random_site(self, key):
+        return jax.random.normal(key)
+
+    def energy(self, site):
+        return (site - self.centre) ** 2
+
+    def out_rate(self, site):
+        return 2.0
+
+    def neighbour(self, key, site):
+        return site + jax.random.normal(key)
+
+
+PROBLEMS = {
+    "Max-Cut": lambda: problems.maxcut(torus(18)),
+    "a real glass with a hub": lambda: problems.ising(
+        {0: 0.3}, {(k, j): np.sin(k + j) for k in range(2, 600) for j in (0, k - 1)}
+    ),
+    "MaxSAT": lambda: random_maxsat(0, 100, 420),
+    "long and hard clauses": lambda: problems.maxsat(
+        random_clauses(0, 40, 60, (1, 2)), hard=random_clauses(1, 40, 30, (3, 9))
+    ),
+    "products": lambda: problems.polynomial({(k, k + 1, k + 3): 1 for k in range(30)}, "SPIN"),
+    "dense couplings": lambda: random_ising(0, 70, 2400),
+}
+_ALIKE_IN_A_STEP = "a real glass with a hub", "products", "dense couplings"  # with Max-Cut
+STRINGS = {
+    **{name: lambda make=make: ssmc.space_of(make()) for name, make in PROBLEMS.items()},
+    "a landscape": lambda: ssmc.landscapes.spike(40),
+    "bit strings": lambda: ssmc.BitStrings(40, lambda bits: jnp.sum(bits[1:] == bits[:-1])),
+}
+SPACES = {
+    **STRINGS,
+    "a graph": lambda: ssmc.Graph(RING, np.arange(5)),
+    "a staged graph": lambda: ssmc.StagedGraph([RING, 2 * RING], np.arange(5)),
+    "a user's space": lambda: Line(3.0),
+}
+TREES = {
+    "a waterfall": lambda: trees.waterfall(16),
+    "a comb": lambda: trees.comb(8),
+    "a listed tree": lambda: trees.from_parents([-1, 0, 0, 1, 1, 3]),
+    "an implicit tree": lambda: trees.implicit(
+        jnp.int32(1), lambda x, _: jnp.where(x % 3 == 0, 0, 2), lambda x, _, k: 2 * x + k, depth=6
+    ),
+}
+STEPS = {"step": Step(dt=0.01), "birth-death": BirthDeath(dt=0.01), "Fleming-Viot": FlemingViot()}
+SWEEPS = {"sweep": Sweep(), "uniform sweep": Sweep(rule="uniform")}
+
+
+def simulation(space: ssmc.Space, kernel: ssmc.kernels.Kernel, walkers: int = WALKERS, **options):
+    thermal = getattr(kernel, "rule", "uniform") != "uniform"
+    schedule = schedules.thermal([0, 2], 8) if thermal else schedules.linear(1.0)
+    schedule = schedules.staged(2) if isinstance(space, ssmc.StagedGraph) else schedule
+    return ssmc.Simulation(space, schedule, walkers=walkers, kernel=kernel, **options)
+
+
+def paced(run: Run, runs: int = RUNS) -> Call:
+    """What `simulate` and `search` call."""
+    key = jax.random.key(0)
+    return Call(*paced_call(key, run.reusable(key), runs, runs))
+
+
+def simulated(space: str, kernel: ssmc.kernels.Kernel, **options) -> Call:
+    return paced(simulation(SPACES[space](), kernel, **options))
+
+
+def as_argument(space: str, kernel: ssmc.kernels.Kernel, runs: int = RUNS) -> Call:
+    """Through a user's own `jit`, where no table can be fitted to the instance."""
+    return through_jit(simulation(SPACES[space](), kernel), runs)
+
+
+def through_jit(run: Run, runs: int) -> Call:
+    keys = jax.random.split(jax.random.key(0), runs)
+    return Call(lambda run, keys: jax.vmap(run)(keys).sites, (run, keys))
+
+
+def searched(tree: str, method: str, walkers: int = WALKERS) -> Call:
+    return paced(trees.Search(TREES[tree](), method, walkers=walkers))
+
+
+def gradient(space: str, kernel: ssmc.kernels.Kernel, estimator: str) -> Call:
+    job = simulation(SPACES[space](), kernel)
+    options = {"kernel": kernel, "runs": RUNS, "estimator": estimator, "of": "energy"}
+
+    def mean(schedule: schedules.Schedule, key: jax.Array) -> jax.Array:
+        return ssmc.expectation(key, job.space, schedule, lambda energy: energy, **options)
+
+    return Call(jax.grad(mean, allow_int=True), (job.schedule, jax.random.key(0)))
+
+
+def solving(name: str, method: str) -> Call:
+    problem = PROBLEMS[name]()
+    return Call(advance, Annealer(problem.terms, Options(method=method), Descent(problem)).example)
+
+
+def sampled(run: Callable[[], Run], of: str) -> Call:
+    job = Measurement(jax.random.key(0), run(), {"mean": ssmc.reducers.mean(of)}).reusable()
+    batches = functools.partial(run_batches, batch=RUNS, slots=2)
+    return Call(batches, (job, np.uint32(0), np.uint32(0), np.int32(1)), chips=4)
+
+
+def _table() -> dict[str, Callable[[], Call]]:
+    table = {}
+
+    def add(name: str, make: Callable[..., Call], *arguments, **options) -> None:
+        table[name] = functools.partial(make, *arguments, **options)
+
+    for kernels, spaces in ((STEPS, SPACES), (SWEEPS, STRINGS)):
+        for (name, kernel), space in itertools.product(kernels.items(), spaces):
+            if name in ("step", "sweep") or space not in _ALIKE_IN_A_STEP:
+                add(f"{name} on {space}", simulated, space, kernel)
+    add("adaptive step with records", simulated, "MaxSAT", Step(), record=lambda x: x.energies)
+    add("step from a distribution", simulated, "a graph", Step(), start=np.arange(5.0))
+    add("heat-bath sweep", simulated, "Max-Cut", Sweep(sweeps=3, rule="heat-bath"))
+    for space in ("MaxSAT", "dense couplings"):
+        add(f"sequential sweep on {space}", simulated, space, Sweep(form="sequential"))
+    for name in ("step", "sweep"):
+        kernel = (STEPS | SWEEPS)[name]
+        add(f"{name} as an argument", as_argument, "long and hard clauses", kernel)
+        for estimator, space in (("score", "Max-Cut"), ("lineage", "MaxSAT")):
+            add(f"{estimator} gradient of the {name}", gradient, space, kernel, estimator)
+        run = functools.partial(simulation, kernel=kernel)
+        add(
+            f"sample of the {name}", sampled, lambda run=run: run(SPACES["MaxSAT"]()), "best_energy"
+        )
+    add("score gradient on dense couplings", gradient, "dense couplings", Sweep(), "score")
+    add("sample of a search", sampled, lambda: trees.Search(trees.comb(8), "lazy"), "reached")
+    for method in trees.METHODS:
+        add(f"{method} search of a waterfall", searched, "a waterfall", method)
+    for tree, method in itertools.product([*TREES][1:], ("lazy", "staged")):
+        add(f"{method} search of {tree}", searched, tree, method)
+    add("gww-uniform search with many walkers", searched, "a comb", "gww-uniform", 2048)
+    for method in METHODS:
+        for name in [*PROBLEMS] if method == "sweep" else ["Max-Cut", "MaxSAT"]:
+            add(f"solve by {method} on {name}", solving, name, method)
+    return table
+
+
+PROGRAMS = _table()
+# Their loops have lengths that only the data tell, so they may wait for the host inside a step.
+WAITING = ("sequential sweep", "as an argument", "solve by sweep")

@@ -1,0 +1,50 @@
+"""What the bit-sliced sweeps of all devices share, so that one key gives them the same walkers."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmc_jax.backends.acceptance import Acceptance
+from ssmc_jax.backends.interface import Swept, TermLayout
+from ssmc_jax.backends.units import Units, multiples_of
+from ssmc_jax.core.pytrees import Numbers
+from ssmc_jax.problems.terms import Terms
+
+COIN_BITS = 6
+FACTORS = np.array([pow(0x9E3779B1, k + 1, 2**32) // 8 * 8 + k for k in range(8)], np.uint32)
+_MOST_UNITS = 2**24
+
+
+class SlicedLayout(TermLayout):
+    """During a sweep, a row holds one variable of many walkers. Eight walkers share a stream."""
+
+    unit: Numbers  # of the weights in its tables
+
+    @classmethod
+    def with_tables(cls, terms: Terms, variables: int, *tables: Any) -> Self:
+        return super().with_tables(terms, variables, np.float64(1), *tables)
+
+    def sweep(self, sweeps: Array, words: Array, energies: Array, acceptance: Acceptance) -> Swept:
+        def in_whole_bytes(values: Array) -> Array:
+            spare = 0 if acceptance.shared else -len(words) % 8  # so that no two runs share one
+            return jnp.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1))
+
+        acceptance = acceptance.replace(beta=acceptance.beta * self.unit)
+        swept = self.sweep_bytes(sweeps, *jax.tree.map(in_whole_bytes, (words, acceptance)))
+        words, energies, slopes = (part[: len(words)] for part in swept)
+        return Swept(words, self.offset + self.unit * energies, self.unit * slopes)
+
+    def sweep_bytes(self, sweeps: Array, words: Array, acceptance: Acceptance) -> Swept:
+        """In units, and without the offset."""
+        raise NotImplementedError
+
+
+def in_whole_units(terms: Terms) -> tuple[Terms, float]:
+    """Whole weights, if one unit gives them: their sums are the same in any order, and tie."""
+    unit = Units.of(terms.weights[~terms.hard], _MOST_UNITS).unit
+    if unit == 1 or ((multiples := multiples_of(terms.weights, unit, _MOST_UNITS)) < 0).any():
+        return terms, 1.0
+    return terms.with_weights(np.sign(terms.weights) * multiples, terms.constant), unit
