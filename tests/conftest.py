@@ -58,7 +58,7 @@ def compilations():
     seen = []  # older releases of JAX cannot drop a listener
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def quick_compilation():
     """For tests that compile many programs and run each briefly, here and in child processes."""
     import jax

@@ -20,6 +20,18 @@ class Products(NamedTuple):
     gate_starts: np.ndarray  # of the colours, among the gates for earlier literals
 
 
+def worths_of(terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+    """What each term adds to the energy, and each literal's fellows to its variable's pull.
+
+    A clause is worth it where its product is 1. A product of spins is worth it where it is 0, and
+    the negative elsewhere.
+    """
+    if terms.spins:
+        values = np.where(terms.lengths & 1, -terms.weights, terms.weights)
+        return values, -2 * values.repeat(terms.lengths)
+    return terms.weights, terms.weights.repeat(terms.lengths) * (2 * (terms.literals & 1) - 1)
+
+
 def products_of(terms: Terms, arity: int, rows: np.ndarray, colours: np.ndarray) -> Products:
     """A clause is 1 where it is false, and a product of spins where an odd number are up."""
     one, lengths = int(not terms.spins), terms.lengths

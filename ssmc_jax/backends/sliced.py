@@ -9,13 +9,13 @@ from jax import Array
 
 from ssmc_jax.backends.acceptance import Acceptance
 from ssmc_jax.backends.interface import Swept, TermLayout
-from ssmc_jax.backends.units import Units, multiples_of
+from ssmc_jax.backends.units import AWKWARD, multiples_of
 from ssmc_jax.core.pytrees import Numbers
 from ssmc_jax.problems.terms import Terms
 
 COIN_BITS = 6
 FACTORS = np.array([pow(0x9E3779B1, k + 1, 2**32) // 8 * 8 + k for k in range(8)], np.uint32)
-_MOST_UNITS = 2**24
+_MOST_UNITS, _MOST_PARTS = 2**24, 20  # in a weight, and in the least one
 
 
 class SlicedLayout(TermLayout):
@@ -44,7 +44,10 @@ class SlicedLayout(TermLayout):
 
 def in_whole_units(terms: Terms) -> tuple[Terms, float]:
     """Whole weights, if one unit gives them: their sums are the same in any order, and tie."""
-    unit = Units.of(terms.weights[~terms.hard], _MOST_UNITS).unit
-    if unit == 1 or ((multiples := multiples_of(terms.weights, unit, _MOST_UNITS)) < 0).any():
-        return terms, 1.0
-    return terms.with_weights(np.sign(terms.weights) * multiples, terms.constant), unit
+    sizes = np.abs(terms.weights[terms.weights != 0])
+    for unit in sizes.min() / np.arange(1, _MOST_PARTS + 1) if len(sizes) else ():
+        if (multiples_of(sizes[:64], unit, _MOST_UNITS) == AWKWARD).any():
+            continue
+        if (multiples := multiples_of(terms.weights, unit, _MOST_UNITS)).min() != AWKWARD:
+            return terms.with_weights(np.sign(terms.weights) * multiples, terms.constant), unit
+    return terms, 1.0

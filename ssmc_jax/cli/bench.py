@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
         say(f"\n{'':6}{'Work':<34}{'Walkers':>8}{'Million updates a second':>26}{'Compile':>10}")
         for speed in devices.speeds(arguments.seed, arguments.seconds):
             note(speed.energies)
-            speeds.append(dict(zip(speed._fields[:-1], speed[:-1], strict=True)))
+            speeds.append({name: x for name, x in speed._asdict().items() if name != "energies"})
             mark, rate = "ok" if speed.energies.holds else "FAIL", speed.updates_a_second / 1e6
             figures = f"{speed.walkers:>8,}{rate:>26,.1f}{speed.compile_seconds:>8.1f} s"
             say(f"{mark:<6}{speed.work:<34}{figures}")

@@ -88,9 +88,12 @@ def report(faults: Array) -> None:
         lax.cond(found != 0, lambda: jax.debug.callback(raise_faults, found), lambda: None)
 
     # A program exported for another platform cannot call back into this process.
-    here = {"gpu": ("cuda", "rocm")}.get(jax.default_backend(), (jax.default_backend(),))
+    here = {jax.default_backend(), default_device().platform}
+    here = here - {"gpu"} | ({"cuda", "rocm"} if "gpu" in here else set())
     lax.platform_dependent(
-        merged_over_vmap(faults), default=lambda found: None, **dict.fromkeys(here, call_host)
+        merged_over_vmap(faults),
+        default=lambda found: None,
+        **dict.fromkeys(sorted(here), call_host),
     )
 
 

@@ -95,11 +95,12 @@ def run_all(
         return _at_once(key, run, runs, size)
     if on_cpu():
         return _paced(functools.partial(_some_steps, key, run), blank, runs, size, progress)
-    del blank
     key, run = jax.device_put((key, run))
+    placed = jax.tree.leaves(blank)[0].sharding
+    del blank
 
     def lower(size: int) -> jax.stages.Lowered:
-        return _some_steps.lower(*paced_call(key, run, runs, size)[1])
+        return _some_steps.lower(*paced_call(key, run, runs, size, placed)[1])
 
     room = guards.memory_limit() * 3 // 4
     size, program = largest_fitting(lower, size, room, what, advice)
@@ -107,9 +108,11 @@ def run_all(
     return _paced(steps, _blank(key, run, runs, size), runs, size, progress)
 
 
-def paced_call(key: Array, run: Run, runs: int, size: int) -> tuple[Callable[..., Any], tuple]:
+def paced_call(key: Array, run: Run, runs: int, size: int, placed: Any = None) -> tuple[Any, tuple]:
     """The program that `run_all` calls again and again, and arguments of the right shapes."""
-    held = _blank.eval_shape(key, run, runs, size)
+    held = jax.tree.map(
+        lambda x: x.update(sharding=placed), _blank.eval_shape(key, run, runs, size)
+    )
     return _some_steps, (key, run, np.zeros(2, np.int32), np.int32(0), *held)
 
 

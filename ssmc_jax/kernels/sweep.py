@@ -103,7 +103,8 @@ class Sweep(LawKernel):
         return population.replace(positions=positions, energies=energies), slopes
 
     def _with_fixed_loops(self) -> Self:
-        known = not is_traced(self.sweeps) and not np.ndim(self.sweeps)
+        # A subclass may change `sweeps` as it goes.
+        known = type(self) is Sweep and not is_traced(self.sweeps) and not np.ndim(self.sweeps)
         return self.replace(_fixed_sweeps=int(self.sweeps)) if known else self
 
     def _scores(self, events: Events) -> Array | None:

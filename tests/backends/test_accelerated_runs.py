@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import ssmc_jax as ssmc
 from benchmarks.accelerators.absent import branches_of
@@ -26,6 +27,8 @@ from ssmc_jax.solver.ladders import Allowance
 from ssmc_jax.solver.options import Options
 from tests.instances import random_clauses, random_ising, random_maxsat
 from tests.toys import numbers
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 KEY = jax.random.key(0)
 LONG = random_maxsat(1, 40, 400, lengths=(1, 2, 7, 20), weights=(1, 2, 70))
@@ -109,6 +112,10 @@ def sampled():
 def on_two_devices():
     from ssmc_jax.interop import SSMCSampler
 
+    def placed(where):
+        job = jax.device_put(KEY, where), ssmc.Graph(np.ones((2, 2)), [0, 1]), constant(1, 1, 9.0)
+        return sorted(device.id for device in ssmc.simulate(*job, runs=2).sites.devices())
+
     def seats(search):
         seen.clear()
         return search(), sorted(device for _, device in seen)
@@ -130,6 +137,8 @@ def on_two_devices():
     problem = ssmc.problems.ising({}, couplings)
     with branches_of("gpu"):
         found = {"sample": sampled(), "solve": seats(solve), "sampler": seats(sample)}
+        everywhere = NamedSharding(Mesh(jax.devices(), ("all",)), PartitionSpec())
+        found["placed"] = [placed(where) for where in (jax.devices()[1], everywhere)]
         with jax.default_device(jax.devices()[1]):
             return found | {"chosen": seats(solve)}
 
@@ -138,7 +147,7 @@ def test_each_device_gets_a_thread_and_a_share_of_the_runs():
     command = [sys.executable, "-m", "tests.backends.test_accelerated_runs"]
     setting = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     found = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[2], env=setting))
-    assert found["sample"] == sampled()
+    assert found["sample"] == sampled() and found["placed"] == [[1], [0, 1]]
     (least, devices), (read, used), (same, chosen) = map(found.get, ("solve", "sampler", "chosen"))
     assert least == read == same and devices == [0, 1] == sorted(set(used)) and set(chosen) == {1}
 

@@ -14,6 +14,8 @@ from benchmarks.accelerators.absent import Call, branches_of
 from benchmarks.accelerators.programs import PROGRAMS
 from ssmc_jax import kernels, schedules, trees
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 RING, LINEAR = ssmc.Graph(np.roll(np.eye(4), 1, 0), [0, 2, 1, 3]), schedules.linear(1.0)
 # `make test-accelerators` compiles them all.
 SOME = [

@@ -11,6 +11,8 @@ from ssmc_jax.kernels import Sweep
 from ssmc_jax.schedules import thermal
 from tests.instances import random_clauses, random_ising, random_maxsat, torus
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY, ANNEAL = jax.random.key(0), thermal([0.1, 1.5], 4)
 HUBS = {(hub, k): (-1) ** (k // 3) for hub in (0, 1) for k in range(2 + hub, 700, 1 + 5 * hub)}
 PRODUCTS = {tuple(range(k, 40, step)): 1 + k % 3 for step in (3, 7, 15, 21) for k in range(step)}

@@ -10,6 +10,8 @@ from ssmc_jax.kernels import Step, Sweep
 from ssmc_jax.schedules import constant, thermal
 from tests.instances import random_clauses, random_ising, random_maxsat
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 PROBLEMS = {
     "short clauses": random_maxsat(0, 70, 300, lengths=(1, 2, 3, 4), weights=(1, 2, 3)),

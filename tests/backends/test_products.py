@@ -10,6 +10,8 @@ from ssmc_jax.schedules import constant, thermal
 from tests.instances import all_objectives, gibbs, numbered
 from tests.laws import assert_frequencies
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY, MIXED = jax.random.key(0), (1, 2, 3, 4, 5, 6, 2)
 
 

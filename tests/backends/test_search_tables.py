@@ -11,6 +11,8 @@ from ssmc_jax.backends.colouring import colours_of, quick_colours
 from ssmc_jax.core.randomness import Stream
 from tests.instances import random_ising, random_maxsat
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 GRAPH = random_ising(0, 300, 900).terms
 
 

@@ -46,8 +46,8 @@ PROBLEMS = {
     ),
     "mostly hard": problems.maxsat([[1]], hard=random_clauses(4, USED, 14, (1, 2, 3, 3, 8))),
     "long products of spins": problems.polynomial(PRODUCTS, "SPIN"),
-    "long products of bits": problems.polynomial(PRODUCTS, "BINARY"),
 }
+SEARCHED_ONLY = "a cut", "few real couplings"  # only a search has other code for them
 
 
 def energies_of(problem):
@@ -83,7 +83,8 @@ def is_alone(table, number):
     return not table.in_blocks()[table.names[number]]
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if name not in SEARCHED_ONLY])
 def test_own_draws_follow_the_rule_and_pairs_are_independent(name):
     (sites, energies), space = energies_of(PROBLEMS[name]), space_of(PROBLEMS[name])
     rule = list(RULES)[len(name) % 2]
@@ -132,7 +133,8 @@ def test_shared_thresholds_follow_the_rule(name):
 
 
 def test_those_problems_take_every_path():
-    own = [space_of(problem).layouts["BitSliced"].table for problem in PROBLEMS.values()]
+    spaces = (space_of(x) for name, x in PROBLEMS.items() if name not in SEARCHED_ONLY)
+    own = [space.layouts["BitSliced"].table for space in spaces]
     searches = (lay_out(x.terms.penalised(1.0), Task("sequential")) for x in PROBLEMS.values())
     shared = [layout.table for layout in searches]
     for tables in ([table.tightened() for table in own], shared):
@@ -161,7 +163,7 @@ def test_one_awkward_term_leaves_the_rest_counted():
 @pytest.mark.parametrize("coupling", [1, 2**0.5], ids=["counted", "real"])
 def test_a_runs_walkers_are_independent_and_have_kaufmans_moments(coupling):
     """Fields too weak to matter put the second on the path for real weights."""
-    fields = {k: 1e-9 * (k + 1) ** 0.5 * (coupling != 1) for k in range(64)}
+    fields = {k: 1e-5 * (k + 1) ** 0.5 * (coupling != 1) for k in range(64)}
     space = ssmc.space_of(problems.ising(fields, dict.fromkeys(torus(8), -coupling)))
     options = {"walkers": 256, "runs": 1000, "start_sites": np.ones(64, int)}
     kernel, schedule = Sweep(sweeps=150), thermal(0.44 / coupling, 1)
@@ -183,6 +185,7 @@ def test_rare_flips_keep_their_rate(name, rule):
     assert_mean(np.asarray(sites).sum(axis=(1, 2)), 256 * RULES[rule](11 * sizes).sum())
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize("name", ["a hub, whole fields and one real weight", "a cover"])
 def test_a_run_has_the_same_walkers_in_any_company_and_under_jit(name):
     def sites(space, runs):

@@ -12,6 +12,8 @@ import ssmc_jax as ssmc
 from ssmc_jax import schedules
 from ssmc_jax.ensemble import pacing
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 RING = ssmc.Graph(np.roll(np.eye(4), 1, 0), [0, 2, 1, 3])
 ENDLESS = """

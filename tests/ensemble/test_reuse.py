@@ -3,10 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax.schedules import linear, thermal
 from tests.instances import random_ising
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 KEY, RING = jax.random.key(0), np.roll(np.eye(4), 1, 0)
 SPACE, OPTIONS = ssmc.Graph(RING, [0, 2, 1, 3]), {"walkers": 8, "runs": 5, "dt": 0.1}

@@ -9,6 +9,8 @@ from ssmc_jax.schedules import constant, linear, piecewise_linear, thermal
 from tests.instances import random_ising
 from tests.laws import SIGMAS, assert_mean
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 RING = np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0)
 SPACE = ssmc.Graph(RING, [0, 2, 1, 3])

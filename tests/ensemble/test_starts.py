@@ -7,6 +7,8 @@ import ssmc_jax as ssmc
 from ssmc_jax import schedules
 from tests.instances import random_ising
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 FROZEN, MOVING = schedules.constant(0, 0, 1), schedules.constant(1, 0, 5)
 

@@ -8,6 +8,8 @@ import ssmc_jax as ssmc
 from ssmc_jax import exact, schedules, trees
 from tests.exact.references import RING
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 # Knots of a and of b, the duration, a factor on one edge's rate, and two energies.
 POINT = np.array([0.7, 0.4, 3.0, 1.3, 2.0, 0.5])
 NUDGE = 1e-5

@@ -10,6 +10,8 @@ from scipy import linalg, stats
 
 from ssmc_jax import trees
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 PARENTS = [-1, 0, 0, 0, 1, 1, 2, 4, 4, 4, 5]
 WEIGHTS = np.array([1, 1, 2, 0.5, 1, 3, 1, 1, 1, 2, 1.0])

@@ -3,12 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax.kernels import Kernel, Step, StepInfo, Sweep
 from ssmc_jax.schedules import constant, linear, thermal
 from tests.instances import all_objectives, all_sites, gibbs, numbered, random_ising
 from tests.laws import assert_frequencies, assert_mean, shares
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 KEY = jax.random.key(0)
 RING = ssmc.Graph(np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0), [0, 2, 1, 3])

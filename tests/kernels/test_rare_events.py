@@ -11,7 +11,7 @@ import pytest
 
 import ssmc_jax as ssmc
 from ssmc_jax import kernels, schedules, trees
-from ssmc_jax.backends import tightened
+from ssmc_jax.backends import Task, tightened
 from ssmc_jax.core.choices import Choices, pick
 from ssmc_jax.core.randomness import Dice, Stream, run_keys
 from ssmc_jax.kernels.base import Start
@@ -84,7 +84,9 @@ def test_a_rare_flip_of_a_problems_variable(monkeypatch, rule):
     monkeypatch.setattr(Dice, "bits_at", lambda self, k: jnp.asarray(words)[k] + 0 * self.low)
     space = ssmc.space_of(ssmc.problems.qubo(np.diag([1, 1, 1.01**0.5])))
     schedule = schedules.thermal(-np.log(RARE), 1)
-    after, _ = one_step(kernels.Sweep(rule=rule), tightened(space), schedule, [[0, 0, 0]])
+    after, _ = one_step(
+        kernels.Sweep(rule=rule), tightened(space, Task("auto")), schedule, [[0, 0, 0]]
+    )
     assert_share(after.sites[:, 0, 0], 64 * RARE / CORNER)
     assert_share(after.sites[:, 0, 2], RARE**1.01**0.5 / CORNER)
 

@@ -12,6 +12,8 @@ from ssmc_jax.schedules import constant, thermal
 from tests.instances import all_objectives, gibbs, numbered, random_ising, random_maxsat
 from tests.laws import assert_frequencies, assert_mean, shares
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 PROBLEMS = {
     "maxsat": random_maxsat(1, 6, 20, lengths=(1, 2, 3, 5), weights=(0.5, 1, 2.25)),

@@ -12,6 +12,8 @@ import ssmc_jax as ssmc
 from ssmc_jax.problems import PolynomialProblem, QuadraticProblem, polynomial
 from tests.instances import all_sites
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 TERMS = st.dictionaries(
     st.lists(st.sampled_from("abcde"), max_size=6).map(tuple), st.integers(-(10**30), 10**30)
 )

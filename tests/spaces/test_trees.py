@@ -7,6 +7,8 @@ from ssmc_jax import SimulationError, TooLargeError, trees
 from ssmc_jax.backends.slots import first_of_each
 from ssmc_jax.core.randomness import run_key
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 
 

@@ -6,6 +6,8 @@ from scipy import linalg
 import ssmc_jax as ssmc
 from ssmc_jax import estimators, schedules
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY, SURE = jax.random.key(0), 1 - 1e-5
 RATES, ENERGIES = np.roll(np.eye(4), 1, 0) + np.roll(np.eye(4), -1, 0), np.array([0, 2, 1, 3])
 RING, STEADY = ssmc.Graph(RATES, ENERGIES), schedules.constant(2, 2, 2.0)

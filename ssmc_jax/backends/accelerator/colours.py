@@ -171,4 +171,4 @@ def _energies(table: ColourTables, rows: Array) -> Array:
 
     # Short sums first: a GPU would store and transpose the terms of a long one.
     blank = jnp.zeros((block // ENERGY_GROUP, LANES, BITS, rows.shape[-1]))
-    return table.least + jnp.sum(lax.optimization_barrier(loop(0, strips // block, add, blank)), 0)
+    return table.base + jnp.sum(lax.optimization_barrier(loop(0, strips // block, add, blank)), 0)

@@ -67,7 +67,6 @@ class Strips(Pytree):
 
     def sums(self, rows: Array, first: Array, count: int) -> list[Array]:
         """Of so many strips, for the walkers of each lane."""
-
         width = self.values.shape[1]
 
         def stretch(start: int) -> Array:
@@ -86,10 +85,8 @@ class Strips(Pytree):
         total = functools.reduce(lax.add, map(stretch, range(0, width, MOST_AT_ONCE)))
         if not self.in_bytes:
             return [total[:, lane] for lane in range(LANES)]
-        counts = (
-            lane.astype(jnp.int32) - _MIDDLE for lane in lanes_of(total + _MIDDLE * EACH_LANE)
-        )
-        return [count.astype(float) * self.step for count in counts]
+        raised = lanes_of(total + _MIDDLE * EACH_LANE)  # so that no byte borrows from the next
+        return [(lane.astype(jnp.int32) - _MIDDLE).astype(float) * self.step for lane in raised]
 
 
 def strips_for(lengths: np.ndarray, width: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from ssmc_jax.backends.accelerator.strips import MOST_AT_ONCE, Strips, strips_for
 from ssmc_jax.backends.accelerator.turns import Cut, about, gate_turns_of, turns_of
 from ssmc_jax.backends.colouring import colours_of
-from ssmc_jax.backends.gates import products_of
+from ssmc_jax.backends.gates import products_of, worths_of
 from ssmc_jax.core.pytrees import Numbers, Pytree, static
 from ssmc_jax.problems.terms import Terms, offsets, padded, rounded_size, stable_order
 
@@ -39,7 +39,7 @@ class ColourTables(Pytree):
     gate_starts: Numbers  # of each colour's gates for earlier literals
     gates: tuple[Numbers, ...]  # the two literals of each; empty if no term is long
     energy: Strips
-    least: Numbers  # the energy where every product is 0
+    base: Numbers  # the energy where every product is 0
     pulls: Strips  # E(1) - E(0), less the bias
     owners: Numbers  # of their strips
     turns: Turns
@@ -59,11 +59,8 @@ class ColourTables(Pytree):
         count, literals = terms.rounded_sizes
         cut = Cut.for_size(variables, literals, gated)
 
-        # A product of spins is worth its value where the XOR is 0, and else the negative.
-        values = (
-            np.where(terms.lengths & 1, -terms.weights, terms.weights) if spins else terms.weights
-        )
-        shares = values.repeat(terms.lengths) * (-2 if spins else 2 * (terms.literals & 1) - 1)
+        # What spins are worth where their product is 0 goes into the bias, or the base.
+        values, shares = worths_of(terms)
         owners, single = numbers.take(terms.owners), (terms.lengths == 1).repeat(terms.lengths)
         bias = np.bincount(owners, shares * (single | spins), variables).astype(np.float64)
         slots = np.flatnonzero(~single)
@@ -95,11 +92,8 @@ class ColourTables(Pytree):
         """The same sweep, with the turns that suit this instance and no more of them."""
         if self.turns.count is None:
             return self
-        colours = int(np.argmax(self.colour_starts))
-        starts = (
-            np.asarray(self.colour_starts)[: colours + 1],
-            np.asarray(self.gate_starts)[: colours + 1],
-        )
+        used = slice(int(np.argmax(self.colour_starts)) + 1)
+        starts = np.asarray(self.colour_starts)[used], np.asarray(self.gate_starts)[used]
         literals, values, strips = self.pulls.slots()
         lengths = np.bincount(np.asarray(self.owners)[strips], minlength=starts[0][-1])
         cut, spins = Cut.cheapest(lengths, *starts), self.pulls.spins
@@ -109,9 +103,6 @@ class ColourTables(Pytree):
         )
         literals, values, _ = self.energy.slots()
         energy = _in_one_sum(literals, values, about(len(values)), spins)
-        in_blocks = (
-            self.in_blocks if self.in_blocks is not None and np.any(self.in_blocks) else None
-        )
         return self.replace(
             pulls=pulls.counted() if counting else pulls,
             energy=energy.counted() if counting else energy,
@@ -119,15 +110,13 @@ class ColourTables(Pytree):
             turns=turns,
             gate_turns=gate_turns,
             cut=cut,
-            in_blocks=in_blocks,
+            in_blocks=self.in_blocks if np.any(self.in_blocks) else None,
         )
 
 
 def _in_one_sum(literals: list[np.ndarray], values: np.ndarray, room: int, spins: bool) -> Strips:
     strips = max(-(-room // MOST_AT_ONCE), 1)
-    strips += -strips % (
-        ENERGY_GROUP * -(-strips // ENERGY_BLOCK)
-    )  # so that equal blocks cover them
+    strips += -strips % (ENERGY_GROUP * -(-strips // ENERGY_BLOCK))  # for equal blocks
     return Strips.of(literals, values, np.array([len(values)]), (strips, MOST_AT_ONCE), spins)
 
 

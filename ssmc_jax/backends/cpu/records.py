@@ -7,7 +7,7 @@ import numpy as np
 from ssmc_jax.backends.colouring import colours_of
 from ssmc_jax.backends.cpu.plans import Plan, Style, colours_for_search, plan_of, whole_chunks
 from ssmc_jax.backends.cpu.sums import HARD, REAL, SOFT, Slots, Sums
-from ssmc_jax.backends.gates import products_of
+from ssmc_jax.backends.gates import products_of, worths_of
 from ssmc_jax.backends.units import AWKWARD, MOST_MULTIPLE, Units, cost_of, multiples_of
 from ssmc_jax.core.pytrees import Numbers, Pytree, static
 from ssmc_jax.problems.terms import Terms, padded, rounded_size
@@ -182,8 +182,7 @@ def _built(
         numbers.take(terms.owners),
     )
 
-    values = np.where(terms.lengths & 1, -terms.weights, terms.weights) if spins else terms.weights
-    shares = values.repeat(terms.lengths) * (-2 if spins else 2 * (terms.literals & 1) - 1)
+    values, shares = worths_of(terms)
     slots = _repeated(Slots(products.fellows, shares, 3 * owners + plan.kinds), plan.repeats)
     pulls = Sums.of(slots, padded(plan.room, room), sizes[0], *shape)
     bias = np.bincount(owners[plan.in_bias], shares[plan.in_bias], room).astype(np.float64)
