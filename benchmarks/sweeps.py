@@ -122,7 +122,7 @@ def block_gibbs(data: Path) -> Figures:
 
 def solved(paths: list[Path]) -> Figures:
     def rate(path: Path) -> tuple[float, float]:
-        found = ssmc.solve(ssmc.read(path), time_limit=SOLVE_SECONDS, threads=1)
+        found = ssmc.solve(ssmc.read(path), method="sweep", time_limit=SOLVE_SECONDS, threads=1)
         return found.updates / found.seconds.search, found.seconds.compile
 
     return {path.name.split(".")[0]: rate(path) for path in paths}

@@ -55,6 +55,11 @@ PROBLEMS = {
     "dense couplings": lambda: random_ising(0, 70, 2400),
 }
 _ALIKE_IN_A_STEP = "a real glass with a hub", "products", "dense couplings"  # with Max-Cut
+_SOLVED = {
+    "sweep": [*PROBLEMS],
+    "chains": ["Max-Cut", "a real glass with a hub", "dense couplings"],
+    "clause-weights": ["MaxSAT", "long and hard clauses"],
+}
 STRINGS = {
     **{name: lambda make=make: ssmc.space_of(make()) for name, make in PROBLEMS.items()},
     "a landscape": lambda: ssmc.landscapes.spike(40),
@@ -162,7 +167,7 @@ def _table() -> dict[str, Callable[[], Call]]:
         add(f"{method} search of {tree}", searched, tree, method)
     add("gww-uniform search with many walkers", searched, "a comb", "gww-uniform", 2048)
     for method in METHODS:
-        for name in [*PROBLEMS] if method == "sweep" else ["Max-Cut", "MaxSAT"]:
+        for name in _SOLVED.get(method, ["Max-Cut", "MaxSAT"]):
             add(f"solve by {method} on {name}", solving, name, method)
     return table
 

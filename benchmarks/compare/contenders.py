@@ -194,10 +194,12 @@ def time_to_solution(row: Row) -> ssmc.stats.Estimate:
 
 
 @contextmanager
-def line_up(setting: Setting, peers: Iterable[str], commands: bool) -> Iterator[list[Contender]]:
+def line_up(
+    setting: Setting, peers: Iterable[str], commands: bool, **options: Any
+) -> Iterator[list[Contender]]:
     """Ours with and without deaths, the named peers, and the user's commands if wanted."""
     cores = setting.cores
-    contenders = [Ours(OURS, cores), Ours(NO_DEATHS, cores, selection=0)]
+    contenders = [Ours(OURS, cores, **options), Ours(NO_DEATHS, cores, selection=0, **options)]
     contenders += [Annealer(name, cores) for name in peers]
     contenders += [
         Command(name, cores, words) for name, words in setting.commands.items() if commands

@@ -18,3 +18,7 @@ from ssmc_jax.backends.platforms import (
     received,
     traced_for,
 )
+from ssmc_jax.backends.searches.chains import chained
+from ssmc_jax.backends.searches.clauses import Clauses
+from ssmc_jax.backends.searches.couplings import Couplings
+from ssmc_jax.backends.searches.weighting import Lore, first_lore, weighted

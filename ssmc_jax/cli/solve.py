@@ -43,7 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = adder(parser.add_argument_group("how to search", "Defaults come from the instance."))
     add("--seed", int, "S", "default: 0", default=0)
-    add("--method", str, None, "default: sweep", choices=METHODS, default="sweep")
+    shared = "default: sweeps share the time with chains or clause weights"
+    add("--method", str, None, shared, choices=("auto", *METHODS), default="auto")
     add("--walkers", count, "N", "walkers in a population")
     add("--runs", count, "R", "populations annealed together")
     strength = "the strength of death and respawn; 0 is simulated annealing"

@@ -1,5 +1,7 @@
 """What is asked of one anneal, and what it tells."""
 
+import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ class Anneal(NamedTuple):
     length: int  # in sweeps, or in steps of the other kernels
     start: np.ndarray | None = None
     deadline: float | None = None  # if given, the length bends to end then
+    clock: Callable[[], float] = time.perf_counter
 
 
 class Report(NamedTuple):

@@ -1,12 +1,12 @@
 """The steps of a sweeping anneal, a call's worth at a time: cooling, and pulses of heat."""
 
 import math
-import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ssmc_jax.solver.anneals import Anneal
 from ssmc_jax.solver.shapes import Shape
 
 RUNGS = 64  # the most steps in one call
@@ -28,9 +28,10 @@ class Rungs(NamedTuple):
 class Allowance:
     """So many sweeps; or, with a deadline, as many as the pace so far will fit before it."""
 
-    def __init__(self, sweeps: int, deadline: float | None, ahead: bool = False) -> None:
+    def __init__(self, anneal: Anneal, ahead: bool = False) -> None:
         """If calls are sent `ahead`, the last one is still under way when the next is planned."""
-        self._sweeps, self._deadline, self._began = sweeps, deadline, time.perf_counter()
+        self._sweeps, self._deadline, self._clock = anneal.length, anneal.deadline, anneal.clock
+        self._began = self._clock()
         self.spent, self._ahead, self._under_way = 0, ahead, 0
 
     def spend(self, sweeps: int) -> None:
@@ -40,8 +41,9 @@ class Allowance:
     def left(self) -> int:
         if self._deadline is None or not (finished := self.spent - self._under_way):
             return self._sweeps - self.spent
-        now = time.perf_counter()
-        return int((self._deadline - now) * finished / (now - self._began)) - self._under_way
+        now = self._clock()
+        pace = max(now - self._began, 1e-6) / finished
+        return int((self._deadline - now) / pace) - self._under_way
 
 
 def cooling(

@@ -8,14 +8,14 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
 from ssmc_jax.core.errors import InputError, warn
-from ssmc_jax.solver.moves import METHODS
+from ssmc_jax.solver.moves import METHODS, SEARCHES
 from ssmc_jax.solver.shapes import require_schedule
 
 if TYPE_CHECKING:
     from ssmc_jax.schedules import Schedule
 
 _DEFAULT_SECONDS = 8.0  # with importing and compiling, about ten
-_CHOICES = {"method": METHODS, "form": ("auto", "sequential", "colour")}
+_CHOICES = {"method": ("auto", *METHODS), "form": ("auto", "sequential", "colour")}
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Options:
     time_limit: float | None = None
     target: float | Decimal | None = None
     steps: int | None = None
-    method: str = "sweep"
+    method: str = "auto"
     walkers: int | None = None
     runs: int | None = None
     selection: float | None = None
@@ -46,9 +46,23 @@ class Options:
             self._require("selection", fits, "a finite number of 0 or more")
         if self.target is not None:
             self._require("target", _is_number(self.target), "a number")
-        if self.form != "auto" and self.method != "sweep":
+        sweeping = self.first_method == "sweep"
+        if self.form != "auto" and not sweeping:
             warn(f"form is for the sweep: {self.method} ignores it")
-        require_schedule(self.schedule, self.selection, sweeping=self.method == "sweep")
+        if self.schedule is not None and self.method in SEARCHES:
+            warn(f"a schedule is for methods that cool: {self.method} ignores it")
+            object.__setattr__(self, "schedule", None)
+        require_schedule(self.schedule, self.selection, sweeping)
+
+    @property
+    def first_method(self) -> str:
+        return "sweep" if self.method == "auto" else self.method
+
+    @property
+    def shares_time(self) -> bool:
+        """Options that describe one method's run leave all the time to the sweep."""
+        given = self.steps, self.walkers, self.runs, self.schedule
+        return self.method == self.form == "auto" and all(value is None for value in given)
 
     @property
     def seconds(self) -> float:

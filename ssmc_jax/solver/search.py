@@ -14,7 +14,9 @@ from ssmc_jax.core.forks import require_unforked
 from ssmc_jax.problems import as_problem
 from ssmc_jax.problems.assignments import as_bits
 from ssmc_jax.solver.answers.incumbent import Incumbent
+from ssmc_jax.solver.engine.agenda import Starts
 from ssmc_jax.solver.engine.workers import Workers
+from ssmc_jax.solver.moves import require_suited
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.sat.oracle import Oracle
 from ssmc_jax.solver.solution import Seconds, Solution
@@ -35,7 +37,7 @@ def solve(
     time_limit: float | None = None,
     target: float | Decimal | None = None,
     steps: int | None = None,
-    method: str = "sweep",
+    method: str = "auto",
     walkers: int | None = None,
     runs: int | None = None,
     selection: float | None = None,
@@ -53,6 +55,8 @@ def solve(
 
     time_limit: seconds of search, without compiling; by default 8, unless `steps` is given.
     steps: sweeps (or steps) of a population in all. With the seed, it fixes the answer.
+    method: by default sweeps share the time with "chains" or "clause-weights", by their progress.
+        With `steps`, `walkers`, `runs`, `schedule` or `form`, the default is "sweep" alone.
     selection: the strength of death and respawn. 0 is independent annealing.
     schedule: a shape for every anneal, in units of a typical flip's energy change.
     start: an assignment to begin from; the answer is never worse.
@@ -64,6 +68,7 @@ def solve(
         seed, time_limit, target, steps, method, walkers, runs, selection, schedule, form, threads
     )
     best = Incumbent(problem := as_problem(problem), target)
+    require_suited(method, problem.terms)
     workers = Workers(problem.terms, options, stopwatch, best.descend)
     oracle = Oracle(best, options)
     bits = None if start is None else as_bits(start, problem.variables).view(np.int8)
@@ -118,10 +123,13 @@ def _search(
         best.offer(start)
     elif repeats or not len(best.problem.terms.weights):  # now, so that the clock does not decide
         best.make_sure_of_an_answer()
+    best.try_the_unfrustrated()
     try:
         if not is_over():
             oracle.begin(start, is_over)
-        for report in [] if is_over() else workers.reports(_starts(best, start, repeats)):
+        first = best.assignment if start is None else start
+        starts = Starts(first, lambda: best.assignment, start is not None or best.constrained)
+        for report in [] if is_over() else workers.reports(starts):
             if report is not None:
                 oracle.suggest(best.take(report))
             oracle.offer_its_answers()
@@ -133,17 +141,3 @@ def _search(
         for report in workers.close():
             if not best.is_enough:
                 best.take(report)
-
-
-def _starts(
-    best: Incumbent, given: np.ndarray | None, repeats: bool
-) -> Callable[[int], np.ndarray | None]:
-    """With a start or hard clauses, two anneals in three begin at a good answer."""
-    first = best.assignment if given is None else given
-
-    def start_for(anneal: int) -> np.ndarray | None:
-        if anneal % 3 == 2 or (given is None and not best.constrained):
-            return None
-        return first if repeats or best.assignment is None else best.assignment
-
-    return start_for

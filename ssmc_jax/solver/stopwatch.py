@@ -24,6 +24,9 @@ class Stopwatch:
     def is_paused(self) -> bool:
         return self._pauses[1] is not None
 
+    def running(self) -> float:
+        return self.read()[1]
+
     def read(self) -> tuple[float, float]:
         """Seconds spent paused, and running."""
         (total, since), now = self._pauses, time.perf_counter()

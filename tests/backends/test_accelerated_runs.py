@@ -91,10 +91,9 @@ def test_work_is_sent_before_the_last_is_read(ahead, order):
     assert list(received(map(send, range(3)), ahead)) == [0, 1, 2] and events == order.split()
 
 
-def test_a_call_under_way_does_not_count_towards_the_pace(monkeypatch):
-    monkeypatch.setattr("time.perf_counter", lambda: now)
+def test_a_call_under_way_does_not_count_towards_the_pace():
     now = 0.0
-    allowance = Allowance(1000, deadline=10.0, ahead=True)
+    allowance = Allowance(Anneal(0, 1000, deadline=10.0, clock=lambda: now), ahead=True)
     allowance.spend(100)
     now = 0.001
     assert allowance.left == 900

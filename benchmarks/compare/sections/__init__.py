@@ -13,6 +13,7 @@ _NAMES = (
     "glasses",
     "maxsat",
     "field",
+    "unseen",
     "step",
     "start",
     "scale",

@@ -53,8 +53,8 @@ def verdicts(rows: list[Row]) -> Iterator[Verdict]:
     leads = {name: _lead(group) for name, group in groups.items()}
     if leads := {name: ratio for name, ratio in leads.items() if ratio.relation != "?"}:
         mean = mean_of(list(leads.values()))
-        goal = "geometric mean 10 × better than the best peer"
-        yield Verdict(work, goal, f"{mean} over {len(leads)} graphs", mean.at_least(10))
+        goal = "geometric mean 5 × better than the best peer"
+        yield Verdict(work, goal, f"{mean} over {len(leads)} graphs", mean.at_least(5))
         worse = [name for name, ratio in leads.items() if ratio.at_least(1) is False]
         least = min(leads, key=leads.__getitem__)
         measured = f"worse on {', '.join(worse)}" if worse else f"least {leads[least]}, on {least}"

@@ -4,86 +4,98 @@ Ten families of problems as users bring them. A cell is the distance from the be
 after 4 s on one core: for ssmc the median of three seeds, for D-Wave the best of 16 reads that
 share the time, and otherwise one run. The last two columns were recorded with the instances, on
 another day: plain simulated annealing (NuWLS for MaxSAT), and the best of that and the specialists
-of MQLib or SPB-MaxSAT.
+of MQLib or SPB-MaxSAT. The best peer is the best of all columns but ours.
 """
 
 import csv
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from statistics import median
 
-from benchmarks.compare.contenders import (
-    ANNEALING,
-    OURS,
-    Contender,
-    Row,
-    line_up,
-    rows_of,
-)
-from benchmarks.compare.instances import Instance, listed, problem_of
+from benchmarks.compare.contenders import ANNEALING, OURS, Contender, Row, line_up, rows_of
+from benchmarks.compare.instances import Instance, listed
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import Verdict, side_by_side
+from benchmarks.compare.tables import Verdict, by_instance, peers_in, side_by_side
 
 SECONDS, SEEDS, READS = 4.0, 3, 16
+LEVEL, AHEAD = 23 / 26, 8 / 26  # the shares of the instances that are wanted
+_RECORDED = {"plain_gap": "Plain, recorded", "best_gap": "Best, recorded"}
 
 
 def measure(setting: Setting) -> Iterator[Row]:
     if not (index := setting.field / "index.csv").is_file():
         return
-    recorded = {
-        setting.field / row["file"]: row for row in csv.DictReader(index.read_text().splitlines())
+    lines = {
+        x["file"].removesuffix(".xz"): x for x in csv.DictReader(index.read_text().splitlines())
     }
-    instances = [
-        each._replace(name=f"{each.family}/{each.path.name.removesuffix('.xz')}")
-        for each in listed(setting.field)
-        if setting.half in ("all", each.half)
-    ]
+    named = (
+        each._replace(name=name) for each, name in zip(listed(setting.field), lines, strict=True)
+    )
+    instances = [each for each in named if setting.half in ("all", each.half)]
+    for row in gaps(setting, instances[:: 9 if setting.quick else 1]):
+        yield row | {name: int(lines[row["instance"]][name]) for name in _RECORDED}
 
-    def gaps(contender: Contender, instance: Instance) -> Row:
+
+def gaps(setting: Setting, instances: Iterable[Instance]) -> Iterator[Row]:
+    """From the reference, or without one from the best answer."""
+
+    def energy(contender: Contender, instance: Instance) -> Row:
         seconds, seeds = SECONDS * min(setting.scale, 1), SEEDS if contender.name == OURS else 1
         reads = {"count": READS} if contender.name == ANNEALING else {}
         found = (
             contender.best_in(instance, seconds, k, **reads)["objective"] for k in range(seeds)
         )
-        gap = median(
-            math.inf if x is None else instance.sign * (x - instance.reference) for x in found
-        )
-        return {
-            "gap": None if gap == math.inf else round(gap),
-            "quadratic": problem_of(instance.path).terms.spins,
-            **{name: int(recorded[instance.path][name]) for name in ("plain_gap", "best_gap")},
-        }
+        middle = median(math.inf if x is None else instance.sign * x for x in found)
+        return {"energy": None if middle == math.inf else middle}
 
     with line_up(replace(setting, cores=1), [ANNEALING], True) as contenders:
-        yield from rows_of(contenders, instances[:: 9 if setting.quick else 1], gaps)
+        for instance in instances:
+            rows = list(rows_of(contenders, [instance], energy))
+            found = [row["energy"] for row in rows if row.get("energy") is not None]
+            known = instance.reference
+            least = min(found, default=0) if known is None else instance.sign * known
+            for row in rows:
+                yield row | {
+                    "gap": None if row.get("energy") is None else round(row["energy"] - least)
+                }
 
 
 def tables(rows: list[Row]) -> list[str]:
     more = {
-        "Plain, recorded": lambda group: f"{group[OURS]['plain_gap']:,}",
-        "Best peer, recorded": lambda group: f"{group[OURS]['best_gap']:,}",
+        title: lambda group, name=name: f"{group[OURS][name]:,}"
+        for name, title in _RECORDED.items()
+        if name in rows[0]
     }
-    return [
-        side_by_side(
-            rows, lambda row: "no answer" if row["gap"] is None else f"{row['gap']:,}", more
-        )
-    ]
+    return [side_by_side(rows, lambda x: "none" if x["gap"] is None else f"{x['gap']:,}", more)]
 
 
 def verdicts(rows: list[Row]) -> Iterator[Verdict]:
-    def within(rows: list[Row], gap: str) -> int:
-        return sum(row["gap"] is not None and row["gap"] <= row[gap] for row in rows)
-
     ours = [row for row in rows if row["solver"] == OURS]
-    if quadratic := [row for row in ours if row["quadratic"]]:
-        count, work = within(quadratic, "plain_gap"), "Field suite, Max-Cut and QUBO"
-        measured = f"{count} of {len(quadratic)}"
-        yield Verdict(work, "plain annealing's gap or better", measured, count == len(quadratic))
-    for name, gap in (("the plain peer", "plain_gap"), ("the best peer", "best_gap")):
-        yield Verdict(
-            f"Field suite, level with {name} or ahead",
-            "",
-            f"{within(ours, gap)} of {len(ours)}",
-            None,
+    count, work = sum(_gap(row) <= row["plain_gap"] for row in ours), "Field suite"
+    yield Verdict(
+        work, "the plain gap or better on all", f"{count} of {len(ours)}", count == len(ours)
+    )
+    yield from shares(work, rows)
+
+
+def shares(work: str, rows: list[Row]) -> Iterator[Verdict]:
+    """Among the instances on which some peer has an answer."""
+    pairs = [
+        (
+            _gap(group[OURS]),
+            min([group[OURS].get("best_gap", math.inf), *map(_gap, peers_in(group))]),
         )
+        for group in by_instance(rows, OURS).values()
+    ]
+    pairs = [pair for pair in pairs if pair[1] < math.inf]
+    for goal, share, count in (
+        ("level with the best peer or ahead", LEVEL, sum(ours <= best for ours, best in pairs)),
+        ("ahead of every peer", AHEAD, sum(ours < best for ours, best in pairs)),
+    ):
+        met = count >= round(share * len(pairs))
+        yield Verdict(work, f"{goal} on {share:.0%}", f"{count} of {len(pairs)}", met)
+
+
+def _gap(row: Row) -> float:
+    return math.inf if row["gap"] is None else row["gap"]

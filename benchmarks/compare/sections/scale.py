@@ -41,7 +41,7 @@ def _watched(instance: Instance, seconds: float, cache: str, options: dict[str, 
 
     problem = ssmc.read(instance.path)
     options |= {"on_improvement": note, "on_progress": note, "stop": stop}
-    solution = ssmc.solve(problem, time_limit=PATIENCE + seconds, **options)
+    solution = ssmc.solve(problem, method="sweep", time_limit=PATIENCE + seconds, **options)
     note(solution)
     if len(marks) < 2:
         raise TimeoutError(f"too little progress to time in {solution.seconds.search:.0f} s")

@@ -1,6 +1,6 @@
 """Updates a second on Gset.
 
-Millions of flips offered a second, on all cores together. Ours are those of a one-second solve,
+Millions of flips offered a second, on all cores together. Ours are those of a second of sweeps,
 with its set-up, deaths and respawn. A peer has the better of two sweep counts. Tabu search offers
 no comparable flips. A graph whose optimum we prove within the second, as on G48, has no rate.
 """
@@ -41,7 +41,8 @@ def measure(setting: Setting) -> Iterator[Row]:
         tried = (contender.best_in(endless, 0.2 * setting.scale, count=count) for count in (1, 8))
         return max(tried, key=rate)
 
-    with line_up(setting, [name for name in ANNEALERS if name != TABU], False) as contenders:
+    peers = [name for name in ANNEALERS if name != TABU]
+    with line_up(setting, peers, False, method="sweep") as contenders:
         for instance in setting.instances("gset"):
             rows = list(rows_of(contenders, [instance], fastest))
             yield from () if any(row.get("proved") for row in rows) else rows

@@ -15,7 +15,7 @@ def merge(terms: Terms, bits: np.ndarray, other: np.ndarray) -> tuple[np.ndarray
     differs, (first, second) = bits != other, terms.ends
     first_differs, second_differs = differs.take(first), differs.take(second)
     inside = np.flatnonzero(first_differs & second_differs)
-    regions = _components(len(bits), first[inside], second[inside])
+    regions = components(len(bits), first[inside], second[inside])
     border = np.flatnonzero(first_differs != second_differs)
     first, second = first[border], second[border]
     bonds = np.where(bits[first] == bits[second], 2, -2) * terms.weights[border]
@@ -37,7 +37,7 @@ def merge_all(
     return bits, total
 
 
-def _components(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def components(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The lowest vertex of each vertex's region. Importing SciPy's would outlast a search."""
     roots = np.arange(size)
     while len(first):

@@ -37,6 +37,12 @@ class Descent:
         self._latest = bits, minimum
         return minimum
 
+    def score(self, bits: np.ndarray) -> float:
+        """The objective, turned so that lower is better; infinite if a hard clause is broken."""
+        if self._terms.hard.any() and not self._problem.is_feasible(bits):
+            return np.inf
+        return float(self._problem.objective(bits)) * (1 if self._problem.sense == "min" else -1)
+
     def _improving(self, point: "_Point") -> np.ndarray:
         harmless = point.breaks == 0
         better = np.flatnonzero((point.breaks < 0) | (harmless & (point.costs < -self._doubt)))

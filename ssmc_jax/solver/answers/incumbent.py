@@ -60,6 +60,10 @@ class Incumbent:
         if self.proof.assignment is not None and self.status != "optimal":
             self.offer(self.proof.assignment)
 
+    def try_the_unfrustrated(self) -> None:
+        if (bits := proofs.unfrustrated(self.problem.terms)) is not None:
+            self.offer(bits)
+
     def make_sure_of_an_answer(self) -> None:
         """A descent from all zeros gives something to stop with."""
         if self.assignment is None and not self._tried_zeros:

@@ -6,9 +6,10 @@ import numpy as np
 
 from ssmc_jax.problems import MaxSatProblem, PolynomialProblem, Problem, QuadraticProblem
 from ssmc_jax.problems.terms import Terms
+from ssmc_jax.solver.answers.crossover import components
 
 _MOST_ENUMERATED = 2**23  # assignments times terms
-_MOST_CLOSE_CALLS = 512
+_MOST_CLOSE_CALLS, _FIRST_PAIRS = 512, 1024
 
 
 class Proof(NamedTuple):
@@ -54,6 +55,28 @@ def by_inspection(problem: Problem) -> Proof:
     best = min if problem.sense == "min" else max
     assignment = best((bits[:, number] for number in close), key=problem.objective)
     return Proof(problem.objective(assignment), assignment=assignment.copy())
+
+
+def unfrustrated(terms: Terms) -> np.ndarray | None:
+    """The spins that have every coupling and field at its best, if there are such."""
+    if not (pairs := terms.pairs):
+        return None
+    count = _FIRST_PAIRS
+    while True:  # a few pairs mostly show that there are none
+        (first, second), unlike = 2 * terms.ends[:, :count], terms.weights[: min(count, pairs)] > 0
+        if count >= pairs:  # a field is a pair with one more spin, which is up
+            fielded = np.flatnonzero(terms.fields)
+            first = np.append(first, 2 * fielded)
+            second = np.append(second, np.full(len(fielded), 2 * terms.variables))
+            unlike = np.append(unlike, terms.fields[fielded] > 0)
+        second = second + unlike  # a spin's two values are two vertices
+        ends = np.append(first, first + 1), np.append(second, second ^ 1)
+        roots = components(2 * terms.variables + 2, *ends)
+        if np.any(roots[::2] == roots[1::2]):
+            return None
+        if count >= pairs:
+            return ((roots[:-2:2] ^ ~roots[-2]) & 1).astype(np.int8)
+        count *= 8
 
 
 def _is_whole(problem: Problem, bits: np.ndarray) -> bool:

@@ -1,5 +1,6 @@
 """Runs one anneal at a time, in short calls, so that a search can report and stop at any moment."""
 
+import dataclasses
 import itertools
 import math
 import threading
@@ -9,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ssmc_jax.backends import TermLayout, bytes_needed, lay_out, on_cpu, traced_for
+from ssmc_jax.backends import bytes_needed, on_cpu, traced_for
 from ssmc_jax.core import guards
 from ssmc_jax.core.pytrees import Numbers
 from ssmc_jax.problems.terms import Terms
@@ -28,10 +29,16 @@ _REHEAT = 0.5  # the share of the schedule that an anneal from a given start ski
 
 class Annealer:
     def __init__(
-        self, terms: Terms, options: Options, descend: Descent, chosen: Any = None
+        self,
+        terms: Terms,
+        options: Options,
+        descend: Descent,
+        chosen: Any = None,
+        calibration: Calibration | None = None,
     ) -> None:
         """`chosen` is the default device of the thread that asked for the search, if it has one."""
-        self._options, self._descend = options, descend
+        self._options, self._descend, self._chosen = options, descend, chosen
+        self.calibration = calibration or Calibration(terms)
         self._seats, self._seat = itertools.count(), threading.local()
         devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
         with traced_for(devices[0]):
@@ -40,33 +47,37 @@ class Annealer:
             self._prepare(terms, options)
 
     def _prepare(self, terms: Terms, options: Options) -> None:
-        kind = move_named(options.method)
-        self.calibration = calibration = Calibration(terms)
+        kind, calibration = move_named(options.first_method), self.calibration
         given = shape_of(options.schedule, options.selection, kind.thermal)
         given = given and given.per(calibration.unit, kind.thermal)
         self.move = kind(terms, calibration, options.selection, given)
         # Energies of order 1 cannot overflow, and a power of two keeps ties exact.
         unit = 2.0 ** min(math.frexp(calibration.unit)[1], 1023)
-        layouts = self._layouts(terms.with_weights(terms.weights / unit), unit)
+        layouts = self.move.layouts(unit, options.form)
         sizes = self.move.population(options.walkers, options.runs, layouts[0].width)
         walkers, runs = map(int, sizes)
         self._request = f"a search with {walkers * runs:,} walkers", "use fewer walkers or runs"
         self._require_room(walkers * runs * (terms.variables + 64) / (1 if on_cpu() else 8))
 
-        double = calibration.precision.needs_double or jax.enable_x64.value
+        double = self.move.needs_double() or jax.enable_x64.value
         real = np.dtype(np.float64 if double else np.float32)
         layouts = jax.tree.map(lambda leaf: _narrowed(leaf, real), layouts)
         setup = Setup(kind.kernel, options.form, walkers, runs, kind.slots_a_walker, kind.thermal)
-        blank = blank_arguments(setup, layouts[0].variables, real)
-        self.example = setup, layouts[0], *blank  # of the arguments of `advance`
-        tables, empty = [jax.tree.leaves(layout) for layout in layouts], jax.tree.leaves(blank[-1])
+        *arguments, populations = blank_arguments(setup, layouts[0].variables, real)
+        blank = self.move.blank(populations)
+        self.example = setup, layouts[0], *arguments, blank  # of the arguments of `advance`
+        tables, empty = [jax.tree.leaves(layout) for layout in layouts], jax.tree.leaves(blank)
         copied = size_of(terms) <= SMALL and on_cpu()  # at each call, which is then cheaper
-        facts, self._prepared = (terms.variables, unit, real, not on_cpu()), []
+        facts, self._prepared = (self.move.terms.variables, unit, real, not on_cpu()), []
         for device in self._devices:
             with traced_for(device), jax.enable_x64(double):
                 program = Program(advance, self.example, double)
                 placed = tables if copied else jax.device_put(tables)
             self._prepared.append(Prepared(program, setup, placed, empty, *facts))
+
+    def with_method(self, method: str) -> "Annealer":
+        options = dataclasses.replace(self._options, method=method)
+        return Annealer(self.move.terms, options, self._descend, self._chosen, self.calibration)
 
     @property
     def is_loaded(self) -> bool:
@@ -92,7 +103,8 @@ class Annealer:
         """Each thread keeps to one device."""
         if not hasattr(self._seat, "prepared"):
             self._seat.prepared = self._prepared[next(self._seats) % len(self._prepared)]
-        return Walk(self._seat.prepared, self._options.seed, anneal)
+        seed = self._options.seed
+        return Walk(self._seat.prepared, seed, anneal.number, *self.move.start(anneal, seed))
 
     def run(self, anneal: Anneal) -> Iterator[Report]:
         shape, best = self.shape, None
@@ -109,14 +121,6 @@ class Annealer:
         for report in self.run(anneal):
             yield report
         self.calibration.observe(self._descend(report.bits))
-
-    def _layouts(self, terms: Terms, unit: float) -> list[TermLayout]:
-        task = self.move.task(self._options.form)
-        if not (penalties := self.calibration.penalties):
-            return [lay_out(terms, task)]
-        terms = terms.penalised(penalties[0] / unit)
-        first = lay_out(terms, task)
-        return [first, *(first.with_penalty(terms, penalty / unit) for penalty in penalties[1:])]
 
 
 def _narrowed(leaf: Numbers, real: np.dtype) -> np.ndarray:

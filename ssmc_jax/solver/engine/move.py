@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from importlib import import_module
 from typing import ClassVar
 
+import numpy as np
 from jax import Array
 
-from ssmc_jax.backends import Task
-from ssmc_jax.kernels import Kernel
+from ssmc_jax.backends import Task, TermLayout, lay_out
+from ssmc_jax.kernels import Kernel, Population
 from ssmc_jax.problems.terms import Terms
 from ssmc_jax.solver.anneals import Anneal, Report
 from ssmc_jax.solver.calibration import Calibration
@@ -19,6 +20,7 @@ class Move:
     """A kernel for the one population loop, and the host's part in an anneal with it."""
 
     thermal: ClassVar[bool] = False  # whether it reads β and a form, not a and b
+    keeps_deadlines: ClassVar[bool] = False
     slots_a_walker: ClassVar[int] = 1  # above 1, the population's size varies
 
     def __init__(
@@ -36,6 +38,26 @@ class Move:
     def kernel(knots: Array, first_step: Array, form: str) -> Kernel:
         """Traced, from the table that `anneal` gives to `Walk.call`."""
         raise NotImplementedError
+
+    def layouts(self, unit: float, form: str) -> list[TermLayout]:
+        """In this unit of energy; several, if anneals take penalties for hard clauses in turn."""
+        terms, task = self.terms.with_weights(self.terms.weights / unit), self.task(form)
+        if not (penalties := self.calibration.penalties):
+            return [lay_out(terms, task)]
+        terms = terms.penalised(penalties[0] / unit)
+        first = lay_out(terms, task)
+        return [first, *(first.with_penalty(terms, penalty / unit) for penalty in penalties[1:])]
+
+    def needs_double(self) -> bool:
+        return self.calibration.precision.needs_double
+
+    def blank(self, populations: Population) -> Population:
+        """With whatever else the kernel keeps from step to step, for each run."""
+        return populations
+
+    def start(self, anneal: Anneal, seed: int) -> tuple[np.ndarray | None, float]:
+        """Where walkers begin if not at random, and what share of them."""
+        return anneal.start, 1
 
     def population(self, walkers: int | None, runs: int | None, width: int) -> tuple[int, int]:
         """Those of the walkers and runs that the user left open, for a layout of this width."""

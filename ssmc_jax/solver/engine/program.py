@@ -16,6 +16,7 @@ from ssmc_jax.ensemble.driver import Best, drive
 from ssmc_jax.kernels import Kernel, Population, StepInfo
 from ssmc_jax.kernels.base import Start
 from ssmc_jax.kernels.clock import Clock
+from ssmc_jax.kernels.searches import SearchInfo
 from ssmc_jax.schedules.shapes import PiecewiseLinear
 from ssmc_jax.solver.ladders import RUNGS
 from ssmc_jax.solver.shapes import KNOTS
@@ -38,7 +39,7 @@ class Orders(NamedTuple):
     salt_high: Numbers
     first_step: Numbers  # 0 begins an anneal
     last_step: Numbers
-    from_start: Numbers  # whether walkers begin at the start given, or at random
+    starters: Numbers  # the walkers that begin at the start given, and not at random
 
 
 class Progress(NamedTuple):
@@ -47,19 +48,22 @@ class Progress(NamedTuple):
     done: Numbers
     steps: Numbers  # summed over runs
     deaths: Numbers
+    flips: Numbers  # where the kernel chooses its own
     fault: Numbers
 
 
 class _Tally(Pytree):
     best: Best
     deaths: Array
+    flips: Array
     lows: Array
 
     def after(self, population: Population, info: StepInfo) -> "_Tally":
         here = jnp.arange(len(self.lows), dtype=jnp.int32) == (population.clock.steps - 1) % RUNGS
         lows = jnp.where(here, jnp.min(population.energies), self.lows)
         deaths = self.deaths + jnp.sum(info.died, dtype=jnp.int32)
-        return _Tally(self.best.after(population, info), deaths, lows)
+        flips = self.flips + info.flips if isinstance(info, SearchInfo) else self.flips
+        return _Tally(self.best.after(population, info), deaths, flips, lows)
 
 
 def advance(
@@ -82,7 +86,8 @@ def advance(
 
     def begin(stream: Stream) -> Population:
         drawn = layout.draw(stream, setup.walkers)
-        positions = drawn.replace(words=jnp.where(given.from_start != 0, start[None], drawn.words))
+        starting = np.arange(setup.walkers, dtype=np.int32)[:, None] < given.starters
+        positions = drawn.replace(words=jnp.where(starting, start[None], drawn.words))
         return kernel.init(stream, space, schedule, Start(setup.walkers, sites=positions))
 
     def run(number: Numbers, population: Population) -> tuple[Population, _Tally]:
@@ -91,7 +96,7 @@ def advance(
         fresh = given.first_step == 0
         population = lax.cond(fresh, lambda: begin(stream.fold(-1)), lambda: population)
         none = Best(PackedBits(start, layout.variables), jnp.asarray(jnp.inf, float))
-        tally = _Tally(none, jnp.zeros((), jnp.int32), jnp.zeros(RUNGS if setup.traces_lows else 0))
+        tally = _Tally(none, jnp.int32(0), jnp.int32(0), jnp.zeros(RUNGS * setup.traces_lows))
         return drive(stream, kernel, space, schedule, (population, tally), given.last_step)
 
     if setup.runs == 1:  # batching would double the time to trace
@@ -101,7 +106,7 @@ def advance(
         populations, tallies = jax.vmap(run)(np.arange(setup.runs, dtype=np.int32), populations)
     best = take(tallies.best, jnp.argmin(tallies.best.energy))
     steps = jnp.maximum(populations.clock.steps - given.first_step, 0)
-    sums = (jnp.sum(counts, dtype=jnp.int32) for counts in (steps, tallies.deaths))
+    sums = (jnp.sum(counts, dtype=jnp.int32) for counts in (steps, tallies.deaths, tallies.flips))
     progress = jnp.int32(jnp.all(populations.done)), *sums, merge_faults(populations.fault)
     lows = jnp.append(tallies.lows[0], best.energy)
     return jnp.array(progress, jnp.int32), lows, best.position.words, populations
@@ -121,5 +126,5 @@ def blank_arguments(setup: Setup, variables: int, real: np.dtype) -> tuple[Numbe
         zeros(np.int32),
         zeros(bool, slots) if slots > setup.walkers else None,
     )
-    orders = np.array(Orders(0, 0, first_step=1, last_step=0, from_start=0), np.int32)
+    orders = np.array(Orders(0, 0, first_step=1, last_step=0, starters=0), np.int32)
     return np.ones((KNOTS, 3), real), np.zeros(words, np.uint32), orders, populations

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ssmc_jax.core import guards
 from ssmc_jax.core.pytrees import Numbers
-from ssmc_jax.solver.anneals import Anneal, Report
+from ssmc_jax.solver.anneals import Report
 from ssmc_jax.solver.engine.cache import Program
 from ssmc_jax.solver.engine.program import Orders, Progress, Setup
 from ssmc_jax.solver.ladders import RUNGS
@@ -29,14 +30,17 @@ class Prepared(NamedTuple):
 
 
 class Walk:
-    def __init__(self, prepared: Prepared, seed: int, anneal: Anneal) -> None:
+    def __init__(
+        self, prepared: Prepared, seed: int, number: int, start: np.ndarray | None, share: float
+    ) -> None:
+        """That share of the walkers begins at the start, if there is one."""
         self._prepared, self._state = prepared, prepared.blank
-        self._from_start = anneal.start is not None
-        self._layout = prepared.layouts[anneal.number % len(prepared.layouts)]
+        self._starters = 0 if start is None else math.ceil(share * prepared.setup.walkers)
+        self._layout = prepared.layouts[number % len(prepared.layouts)]
         bits = np.zeros(32 * self._state[0].shape[-1], np.uint8)
-        bits[: prepared.variables] = 0 if anneal.start is None else anneal.start
+        bits[: prepared.variables] = 0 if start is None else start
         self._start = np.packbits(bits, bitorder="little").view("<u4")
-        digest = hashlib.blake2b(f"{seed} {anneal.number}".encode(), digest_size=8).digest()
+        digest = hashlib.blake2b(f"{seed} {number}".encode(), digest_size=8).digest()
         self._salt = np.frombuffer(digest, "<i4")
         self.walkers, self.unit = prepared.setup.walkers * prepared.setup.runs, prepared.unit
         self.steps, self.done, self.ahead = 0, False, prepared.ahead
@@ -48,7 +52,7 @@ class Walk:
     def send(self, knots: np.ndarray, steps: int) -> Callable[[], Report]:
         """The same without waiting: it gives a function that waits for the report."""
         prepared, (low, high) = self._prepared, self._salt
-        orders = np.array(Orders(low, high, self.steps, self.steps + steps, self._from_start), "i4")
+        orders = np.array(Orders(low, high, self.steps, self.steps + steps, self._starters), "i4")
         arguments = *self._layout, knots.astype(prepared.real), self._start, orders, *self._state
         progress, lows, words, *self._state = prepared.program(*arguments)
         self.steps += steps
@@ -57,7 +61,8 @@ class Walk:
     def _report(self, counts: Numbers, lows: Numbers, words: Numbers) -> Report:
         progress, self._lows = Progress(*np.asarray(counts).tolist()), np.asarray(lows)
         guards.raise_faults(progress.fault & ~guards.Fault.EXTINCT)
-        self.done, updates = bool(progress.done), progress.steps * self._prepared.setup.walkers
+        self.done = bool(progress.done)
+        updates = progress.flips or progress.steps * self._prepared.setup.walkers
         energy = float(self._lows[-1]) * self.unit
         return Report(energy, self._unpacked(words), updates, progress.deaths)
 

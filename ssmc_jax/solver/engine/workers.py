@@ -5,15 +5,14 @@ import math
 import queue
 import sys
 import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from ssmc_jax.problems.terms import Terms
 from ssmc_jax.solver.anneals import SMALL, Anneal, Report, size_of
 from ssmc_jax.solver.answers.descent import Descent, Minimum
+from ssmc_jax.solver.engine.agenda import Agenda, Starts
+from ssmc_jax.solver.moves import search_for
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.stopwatch import Stopwatch
 
@@ -21,8 +20,6 @@ if TYPE_CHECKING:
     from ssmc_jax.solver.engine.annealer import Annealer
 
 _SECONDS_A_LOOK, _SECONDS_ALONE = 0.02, 0.005
-_GROWTH = 0.75  # doublings of the length from one round of anneals to the next
-_LAST_SHARE = 0.96  # of the time left; the rest is for merging and for a slower last call
 _Event = tuple[int, Report]  # with its anneal's number
 
 
@@ -36,8 +33,9 @@ class Workers:
         self._events: queue.SimpleQueue[_Event | BaseException | None] = queue.SimpleQueue()
         self._waiting = collections.defaultdict[int, collections.deque[Report]](collections.deque)
         self._halt, self._piloted = threading.Event(), threading.Event()
-        self._lock = threading.Lock()
-        self._issued = self._spent = self._spawned = 0
+        self._laying_out, self._loading, self._spawned = threading.Lock(), threading.Lock(), 0
+        self._search = search_for(terms) if options.shares_time else None
+        self._searcher: Annealer | None = None
         # Other threads do not inherit it, and without JAX none can have been chosen.
         self._device = getattr(
             getattr(sys.modules.get("jax"), "default_device", None), "value", None
@@ -45,10 +43,11 @@ class Workers:
         caller = threading.current_thread()  # a daemon's search must not keep Python from exiting
         self._owner = threading.main_thread() if caller.daemon else caller
 
-    def reports(self, start_for: Callable[[int], np.ndarray | None]) -> Iterator[Report | None]:
+    def reports(self, starts: Starts) -> Iterator[Report | None]:
         """As they come, and None after a moment without one. With a budget in steps they come in
         the anneals' order, since timing must not matter."""
-        self._start_for, due = start_for, 0
+        parts, due = (self._options, self._stopwatch.running, starts), 0
+        self._agenda = Agenda(*parts, has_search=self._search is not None)
         for event in self._arrivals():
             if event is not None:
                 self._waiting[due if self._options.steps is None else event[0]].append(event[1])
@@ -77,7 +76,7 @@ class Workers:
             from ssmc_jax.solver.engine.annealer import Annealer, move_named
 
             jax.local_devices()
-            move_named(self._options.method)
+            move_named(self._options.first_method)
         parts = self._terms, self._options, self._descend, self._device
         self._annealer = self._annealer or Annealer(*parts)
         with self._stopwatch.paused():
@@ -96,7 +95,7 @@ class Workers:
         self._spawn(leads=True)
         ended = 0
         while ended < self._spawned:
-            left = self._options.seconds - self._stopwatch.read()[1]
+            left = self._options.seconds - self._stopwatch.running()
             try:
                 event = self._events.get(timeout=max(0, min(left, _SECONDS_A_LOOK)))
                 ended += event is None
@@ -124,42 +123,46 @@ class Workers:
         threading.Thread(target=work, name="ssmc search", daemon=False).start()
 
     def _anneals(self, annealer: "Annealer", until: float = math.inf) -> Iterator[_Event]:
-        pace = 0.0  # seconds for each unit of length
-        while self._stopwatch.read()[1] < until and (anneal := self._next(annealer, pace)):
+        agenda, clock = self._agenda, self._stopwatch.running
+        pace = owed = 0.0  # seconds for each unit of length, and those due to the search
+        while clock() < until and self._is_wanted() and (anneal := agenda.anneal(annealer, pace)):
             if anneal.number and not (annealer.move.thermal and self._options.steps is None):
                 # Its temperatures must repeat, or it is too long to run on a guess.
                 while not self._piloted.wait(_SECONDS_A_LOOK) and self._is_wanted():
                     pass
-            began = time.perf_counter()
+            began = clock()
             reports = annealer.run(anneal) if anneal.number else annealer.pilot(anneal)
-            while self._is_wanted() and (report := next(reports, None)):
-                yield anneal.number, report
+            yield from self._followed(reports, anneal, searching=False)
             if not anneal.number:
                 self._piloted.set()
-            pace = (time.perf_counter() - began) / anneal.length
+            pace = (spent := clock() - began) / anneal.length
+            owed += spent * agenda.ratio(annealer)
+            if self._is_wanted() and (due := agenda.turn(annealer, owed, anneal)):
+                searcher, (turn, seconds) = self._ready_searcher(annealer), due
+                turn = turn._replace(deadline=clock() + seconds)
+                yield from self._followed(searcher.run(turn), turn, searching=True)
+                owed = min(0, began + spent + seconds - clock())
+
+    def _followed(
+        self, reports: Iterator[Report], anneal: Anneal, searching: bool
+    ) -> Iterator[_Event]:
+        while self._is_wanted() and (report := next(reports, None)):
+            yield anneal.number, report
+            with self._loading:  # while the clock stands, nobody may search
+                pass
+            if report.last and self._search is not None:
+                before = None if anneal.start is None else self._descend.score(anneal.start)
+                self._agenda.shares.record(searching, before, self._descend.score(report.bits))
+
+    def _ready_searcher(self, annealer: "Annealer") -> "Annealer":
+        with self._laying_out:
+            if self._searcher is None:
+                assert self._search is not None
+                searcher = annealer.with_method(self._search)
+                with self._loading, self._stopwatch.paused():
+                    searcher.load()
+                self._searcher = searcher
+        return self._searcher
 
     def _is_wanted(self) -> bool:
         return not self._halt.is_set() and self._owner.is_alive()
-
-    def _next(self, annealer: "Annealer", pace: float) -> Anneal | None:
-        if not self._is_wanted():
-            return None
-        budget, (pilot, first, longest) = self._options.steps, annealer.move.lengths()
-        # With a budget in steps, neither the clock nor the number of threads may matter.
-        in_a_round = annealer.threads if budget is None else 1
-        with self._lock:
-            number, self._issued = self._issued, self._issued + 1
-            grown = first * 2 ** min(_GROWTH * number / in_a_round, 40)
-            length = int(min(grown, longest)) if number else pilot
-            if budget is not None and budget - self._spent < 2 * length:
-                length = budget - self._spent
-            self._spent += length
-        anneal = Anneal(number, length, self._start_for(number))
-        seconds = self._options.seconds - self._stopwatch.read()[1]
-        # One last anneal takes all the time left, once that is less than this many of the next.
-        patience = 16 if self._options.target is None else 3
-        is_last = 0 < seconds < pace * min(patience * length, longest)
-        if is_last and budget is None and annealer.move.thermal:
-            deadline = time.perf_counter() + _LAST_SHARE * seconds
-            return anneal._replace(length=max(1, int(seconds / pace)), deadline=deadline)
-        return anneal if length > 0 else None

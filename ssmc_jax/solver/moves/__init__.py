@@ -2,4 +2,23 @@
 
 import pkgutil
 
+from ssmc_jax.core.errors import InputError
+from ssmc_jax.problems.terms import Terms
+
 METHODS = tuple(module.name.replace("_", "-") for module in pkgutil.iter_modules(__path__))
+SEARCHES = {  # those that choose their own flips, and what each needs
+    "chains": "a quadratic problem, such as Max-Cut or a QUBO",
+    "clause-weights": "clauses with no negative weight",
+}
+
+
+def search_for(terms: Terms) -> str | None:
+    """The one of `SEARCHES` that suits these terms, if any does."""
+    if terms.spins:
+        return None if terms.pairs is None else "chains"
+    return None if terms.weights.min(initial=0) < 0 else "clause-weights"
+
+
+def require_suited(method: str, terms: Terms) -> None:
+    if method in SEARCHES and method != (suited := search_for(terms)):
+        raise InputError(f"{method} needs {SEARCHES[method]}; use the method {suited or 'sweep'}")

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from collections.abc import Callable, Iterator
 from itertools import islice
 
@@ -68,7 +67,7 @@ class _Climb(Kernel):
 
 
 class Sweeping(Move):
-    thermal = True
+    thermal = keeps_deadlines = True
 
     @staticmethod
     def task(form: str) -> Task:
@@ -100,24 +99,24 @@ class Sweeping(Move):
         length, deadline = anneal.length - int(share * anneal.length), anneal.deadline
         if deadline is not None:
             merging = self._merges(length, walk) * self._sweeps_a_merge / anneal.length
-            deadline -= (deadline - time.perf_counter()) * (1 - (1 - share) / (1 + merging))
+            deadline -= (deadline - anneal.clock()) * (1 - (1 - share) / (1 + merging))
         if self.terms.spins and anneal.start is None and not (self.given or scales.walled):
             shape = hurried(shape, length / self.terms.variables)
-        allowance = Allowance(length, deadline, walk.ahead)
+        allowance = Allowance(anneal._replace(length=length, deadline=deadline), walk.ahead)
         ladder = cooling(shape, self._steps(length), allowance, a_call)
         for latest in received((self._climb(walk, rungs) for rungs in ladder), walk.ahead):
             yield latest
         yield from self._merged(walk, latest, self._merges(allowance.spent, walk))
         if share:
             beta = _FIRST_PULSE / math.sqrt(scales.typical * scales.fine)
-            allowance = Allowance(anneal.length - length, anneal.deadline)
+            allowance = Allowance(anneal._replace(length=anneal.length - length))
             for rungs in (pulses := Pulses(beta, self.selection or 1, allowance, a_call)):
                 yield self._climb(walk, rungs)()
                 pulses.observe(walk.lows(len(rungs.betas)))
 
     def follow(self, walk: Walk, sweeps: int, betas: np.ndarray) -> Iterator[Report]:
         """Population annealing through exactly these β."""
-        shape, allowance = Shape(betas, np.ones(2)), Allowance(sweeps, None)
+        shape, allowance = Shape(betas, np.ones(2)), Allowance(Anneal(0, sweeps))
         ladder = cooling(shape, len(betas), allowance, TERMS_A_CALL / self._work)
         return received((self._climb(walk, rungs) for rungs in ladder), walk.ahead)
 

@@ -1,0 +1,123 @@
+"""Flip variables of falsified clauses, while constraints that stay falsified grow heavier.
+
+A walker below its own lowest cost mends a constraint. Any other grants a wish, which breaks some.
+Either way it takes, of some such clauses' variables, the one that gains most weight. Wishes and
+constraints are compared at the rate at which one has lately been traded for the other.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssmc_jax.backends.accelerator.ledger import CountedLedger
+from ssmc_jax.backends.cpu.ledger import KeptLedger
+from ssmc_jax.backends.indexing import row
+from ssmc_jax.backends.platforms import on_cpu
+from ssmc_jax.backends.searches.clauses import Clauses, Ledger
+from ssmc_jax.backends.searches.turns import drawn_below, in_turns, put, when
+from ssmc_jax.core.pytrees import Numbers
+from ssmc_jax.core.randomness import Stream
+
+_LITERALS_TO_MEND, _LITERALS_TO_GRANT = 12, 64  # the second is doubled up to four times, by lot
+_LONGEST_REST, _BLIND = (
+    3,
+    100,
+)  # turns after a variable's flip; one turn in so many takes the oldest
+_RECENT, _FORBIDDEN = np.float32(0.02), np.float32(-1e30)
+_FORGETTING = 100  # times that the mean constraint has grown, at which all lose half of their gain
+
+
+class Lore(NamedTuple):
+    """What walkers have learnt. A population shares it, so no walker costs a formula's memory."""
+
+    weights: Numbers
+    rate: Numbers  # the constraints' weight that a unit of the wishes' is worth
+
+
+class _Walker(NamedTuple):
+    words: Array
+    best: Array
+    lowest: Array
+    ledger: Ledger
+    rate: Array
+    last_flips: Array  # the turn of each variable's
+    mended: Array  # in the last turn
+
+
+def first_lore(layout: Clauses) -> Lore:
+    return Lore(layout.weights, np.float32(1))
+
+
+def weighted(
+    layout: Clauses, turns: int, lore: Lore, walkers: tuple[Stream, Array, Array, Array]
+) -> tuple[Lore, tuple[Array, Array, Array]]:
+    """One walker after another. Each has a stream, its words, its best ones and their energy."""
+
+    def one(lore: Lore, walker: tuple) -> tuple[Lore, tuple]:
+        return in_turns(functools.partial(_roam, turns))(layout, _faded(layout, lore), *walker)
+
+    layout = jax.tree.map(jnp.asarray, layout)
+    return lax.scan(one, lore, walkers)
+
+
+def _faded(layout: Clauses, lore: Lore) -> Lore:
+    gained = lore.weights - layout.weights
+    is_due = jnp.sum(gained, dtype="f4") > _FORGETTING * jnp.sum(layout.growth, dtype="f4")
+    faded = Lore(layout.weights + (gained >> 1), lore.rate / 2)
+    return Lore(*(jnp.where(is_due, *pair) for pair in zip(faded, lore, strict=True)))
+
+
+def _roam(
+    turns: int,
+    layout: Clauses,
+    lore: Lore,
+    stream: Stream,
+    words: Array,
+    best: Array,
+    lowest: Array,
+) -> tuple[Lore, tuple[Array, Array, Array]]:
+    def turn(number: Array, walker: _Walker) -> _Walker:
+        ledger = walker.ledger.settled(layout, walker.words)
+        wishes, broken = ledger.falsified
+        energy = layout.offset + ledger.cost + layout.penalty * broken.astype(float)
+        best = when(energy < walker.lowest, lambda _: walker.words, walker.best)
+        lowest = jnp.minimum(energy, walker.lowest)
+        mends = (wishes == 0) | ((broken > 0) & (layout.offset + ledger.cost < lowest))
+        ledger = ledger.heavier(layout, walker.mended)
+
+        def lot(which: int, bound: Array | int) -> Array:
+            return drawn_below(stream, 4 * number + which, bound)
+
+        def judge(variables: Array, wished: Array, constrained: Array) -> tuple[Array, Array]:
+            ages = number - row(walker.last_flips, variables)
+            merits = constrained.astype("f4") + walker.rate * wished.astype("f4")
+            return jnp.where(ages <= rest, _FORBIDDEN, merits), ages
+
+        blind = lot(0, _BLIND) == 0
+        rest = jnp.where(blind, 2**30, 1 + lot(1, _LONGEST_REST))
+        most = jnp.where(mends, _LITERALS_TO_MEND, _LITERALS_TO_GRANT << lot(2, 5))
+        first, kind = lot(3, jnp.where(mends, broken, wishes)), mends.astype(jnp.int32)
+        variable, wished, constrained = ledger.choice(
+            layout, kind, first, jnp.where(blind, 1, most), judge
+        )
+
+        price = jnp.maximum(-constrained, 0).astype("f4") / wished.astype("f4")
+        rate = walker.rate + jnp.where(
+            mends | blind | (wished <= 0), 0, _RECENT * (price - walker.rate)
+        )
+        place, bit = variable >> 5, (variable & 31).astype(jnp.uint32)
+        words = put(walker.words, place, row(walker.words, place) ^ np.uint32(1) << bit)
+        ledger = ledger.flipping(layout, variable, (row(words, place) >> bit & 1).astype(jnp.int32))
+        last_flips = put(walker.last_flips, variable, number)
+        return _Walker(words, best, lowest, ledger, rate, last_flips, mends)
+
+    ledger = (KeptLedger if on_cpu() else CountedLedger).of(layout, words, lore.weights)
+    # Before the step all are old, in an order of their own.
+    long_ago = -_LONGEST_REST - 1 - (stream.fold(0).bits((layout.variables,)) >> 12).astype("i4")
+    walker = _Walker(words, best, lowest, ledger, lore.rate, long_ago, jnp.asarray(False))
+    walker = lax.fori_loop(np.int32(0), np.int32(turns), turn, walker)
+    return Lore(walker.ledger.weights, walker.rate), (walker.words, walker.best, walker.lowest)

@@ -1,0 +1,50 @@
+"""Clause weights, on a formula that was first reduced, from assignments that follow its units."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax import Array
+
+from ssmc_jax.backends import Clauses, TermLayout, first_lore
+from ssmc_jax.kernels import Kernel, Population
+from ssmc_jax.kernels.searches import ClauseWeights, roaming
+from ssmc_jax.solver.anneals import Anneal, Report
+from ssmc_jax.solver.engine.searching import Searching
+from ssmc_jax.solver.engine.walk import Walk
+from ssmc_jax.solver.formulas.propagation import propagated
+from ssmc_jax.solver.formulas.reduction import reduced
+from ssmc_jax.solver.shapes import Shape
+
+
+class Weighting(Searching):
+    risk = 0.05
+
+    @staticmethod
+    def kernel(knots: Array, first_step: Array, form: str) -> Kernel:
+        return ClauseWeights(knots[0, 1])
+
+    def layouts(self, unit: float, form: str) -> list[TermLayout]:
+        self._reduction = reduced(self.terms.with_weights(self.terms.weights / unit))
+        self.terms = self._reduction.terms
+        layout = Clauses.of(self.terms, rounded=True)
+        assert layout is not None
+        self.layout = layout
+        return [layout]
+
+    def blank(self, populations: Population) -> Population:
+        assert isinstance(self.layout, Clauses)
+        lore, runs = first_lore(self.layout), len(populations.energies)
+        return roaming(populations, jax.tree.map(lambda leaf: np.stack([leaf] * runs), lore))
+
+    def start(self, anneal: Anneal, seed: int) -> tuple[np.ndarray | None, float]:
+        if anneal.start is not None:
+            return self._reduction.restricted(anneal.start), 1
+        return propagated(self.terms, np.random.default_rng([seed % 2**64, anneal.number])), 1
+
+    def anneal(self, walk: Walk, anneal: Anneal, shape: Shape) -> Iterator[Report]:
+        for report in super().anneal(walk, anneal, shape):
+            yield report._replace(bits=self._reduction.expanded(report.bits))
+
+
+MOVE = Weighting

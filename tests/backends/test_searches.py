@@ -1,0 +1,106 @@
+"""Chains and clause weights, one step at a time, against the problems' own objectives."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks.accelerators.absent import branches_of
+from ssmc_jax import problems
+from ssmc_jax.backends import Clauses, Couplings, PackedBits, chained, first_lore, weighted
+from ssmc_jax.backends.accelerator.ledger import CountedLedger
+from ssmc_jax.backends.cpu.ledger import KeptLedger
+from ssmc_jax.core.randomness import Stream
+from tests.instances import choice, random_clauses, random_ising
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+WALKERS = 3
+STREAM = Stream(np.uint32(1), np.uint32(2))
+QUADRATIC = {
+    "sparse, with a hub": problems.maxcut(
+        [(0, k, 1) for k in range(2, 70)] + [(k, k + 1, k % 3 - 1) for k in range(70)]
+    ),
+    "far apart": random_ising(0, 400, 500, (-3, -1, 2)),
+    "dense, in 64 bits": choice(70, 6, 10**9)[0],
+}
+FORMULA = problems.maxsat(
+    random_clauses(0, 40, 70, (1, 2, 3)),
+    [1, 2, 7, 30, 5] * 14,
+    hard=random_clauses(1, 40, 90, (3, 8)),
+)
+
+
+def bits_of(words, problem):
+    return np.asarray(PackedBits(words, 32 * words.shape[-1]).unpack())[..., : problem.variables]
+
+
+@pytest.mark.parametrize("name", QUADRATIC)
+def test_chains_go_down_count_exactly_and_agree_on_every_device(name):
+    problem = QUADRATIC[name]
+    layout, sign = Couplings.of(problem.terms, rounded=True), -1 if problem.sense == "max" else 1
+    assert (layout.far_apart, layout.is_wide) == ("far" in name, "64" in name)
+    assert (layout.strengths.ndim == 2) == ("dense" in name)
+    start = layout.draw(STREAM, WALKERS).words
+
+    def step():
+        with jax.enable_x64(layout.is_wide):
+            streams = STREAM.fold(np.arange(WALKERS, dtype=np.uint32))
+            return jax.jit(chained, static_argnums=1)(layout, 400, streams, start, start[::-1])
+
+    words, energies, flips = on_a_cpu = jax.device_get(step())
+    before, after = (
+        [sign * problem.objective(x) for x in bits_of(w, problem)] for w in (start, words)
+    )
+    assert energies.tolist() == after
+    assert np.all(np.less(after, before))
+    assert np.all((flips > 300) & (flips < 400))
+    with branches_of("gpu"):
+        np.testing.assert_equal(jax.device_get(step()), on_a_cpu)
+
+
+def test_a_kept_ledger_is_the_one_counted_afresh():
+    layout = jax.tree.map(jnp.asarray, Clauses.of(FORMULA.terms, rounded=True))
+    words = np.array(layout.draw(STREAM, 1).words[0])
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def advanced(kind, ledger, words, variable, value):
+        ledger = kind.flipping(ledger, layout, variable, value).settled(layout, words)
+        ledger = ledger.heavier(layout, jnp.asarray(True))
+
+        def judge(variables, wished, constrained):
+            return (3 * wished + 1000 * constrained).astype("f4"), variables
+
+        chosen = (ledger.choice(layout, jnp.int32(k), jnp.int32(0), 10**6, judge) for k in (0, 1))
+        return ledger, (ledger.cost, ledger.falsified, ledger.weights, *chosen)
+
+    kinds = KeptLedger, CountedLedger
+    ledgers = [kind.of(layout, jnp.array(words), layout.weights) for kind in kinds]
+    for variable in np.random.default_rng(0).integers(40, size=150, dtype=np.int32):
+        words[variable >> 5] ^= np.uint32(1) << np.uint32(variable & 31)
+        bits = bits_of(words, FORMULA)
+        flip = words.copy(), variable, np.int32(bits[variable])
+        ledgers, told = zip(
+            *(advanced(k, x, *flip) for k, x in zip(kinds, ledgers, strict=True)), strict=True
+        )
+        kept, counted = jax.device_get(told)
+        assert kept[1][1] > 0  # or there would be no constraint to choose from
+        np.testing.assert_equal(kept, counted)
+        assert kept[0] == FORMULA.objective(bits)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_clause_weights_grow_on_hard_clauses_and_report_true_costs(platform):
+    layout = Clauses.of(FORMULA.terms, rounded=True)
+    words, streams = layout.draw(STREAM, WALKERS).words, STREAM.fold(np.arange(WALKERS, dtype="u4"))
+    with branches_of(platform):
+        walkers = streams, words, words, jnp.full(WALKERS, jnp.inf, float)
+        step = jax.jit(weighted, static_argnums=1)
+        lore, (_, best, energies) = step(layout, 300, first_lore(layout), walkers)
+    assert all(map(FORMULA.is_feasible, bits := bits_of(best, FORMULA)))
+    assert energies.tolist() == list(map(FORMULA.objective, bits))
+    gained = np.asarray(lore.weights) - layout.weights
+    assert not gained[:70].any()
+    assert gained[70:160].sum() > 100
