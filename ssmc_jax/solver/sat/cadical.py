@@ -23,18 +23,19 @@ class Record:
         self.upper: float = math.inf
         self.lower = sum(self.weights[np.diff(problem.starts) == 0])
         self.settled = False
+        self.is_outdone = False  # whether the best point was suggested, and not found here
         self._report = report
 
     def cost(self, assignment: np.ndarray) -> float:
         falsified = self.problem.falsified(assignment)
         return math.inf if self.problem.hard[falsified].any() else sum(self.weights[falsified])
 
-    def offer(self, assignment: np.ndarray) -> bool:
+    def offer(self, assignment: np.ndarray, suggested: bool = False) -> bool:
         """Keeps and reports the assignment if it is the best yet, and says whether it was."""
         cost = self.cost(assignment)
         if cost >= self.upper:
             return False
-        self.best, self.upper = assignment, cost
+        self.best, self.upper, self.is_outdone = assignment, cost, suggested
         self.settled = self.upper == self.lower
         self._report(SatAnswer("optimal" if self.settled else "feasible", assignment))
         return True

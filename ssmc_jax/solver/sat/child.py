@@ -20,6 +20,7 @@ from ssmc_jax.solver.sat.search import SatAnswer
 
 _PR_SET_PDEATHSIG = 1
 _CONFLICTS_PER_CALL = 5000
+_FREE_SECONDS, _REST = 0.2, 6  # of work, in which easy proofs end; rest for each second after them
 
 
 def serve(parent: int) -> None:
@@ -44,7 +45,7 @@ def serve(parent: int) -> None:
         _find_first(oracle, conflicts)
     else:
         while not _find_first(oracle, _CONFLICTS_PER_CALL):
-            if suggestions and record.offer(suggestions[-1]):
+            if suggestions and record.offer(suggestions[-1], suggested=True):
                 break
         if not record.settled:
             moves = improve(oracle, suggestions, seed)
@@ -71,13 +72,18 @@ def _find_first(oracle: Cadical, conflicts: int) -> bool:
 
 
 def _take_turns(record: Record, searches: list[Iterator[None]]) -> None:
-    """Gives each search an equal share of the time, until there is a proof."""
+    """Gives each search an equal share of the time, until there is a proof.
+
+    While the walkers find the better answers, it leaves the core mostly to them.
+    """
     spent = dict.fromkeys(searches, 0.0)
     while spent and not record.settled:
         search = min(spent, key=spent.__getitem__)
         began = time.process_time()
         try:
             next(search)
-            spent[search] += time.process_time() - began
+            spent[search] += (seconds := time.process_time() - began)
+            if record.is_outdone and sum(spent.values()) > _FREE_SECONDS:
+                time.sleep(_REST * seconds)
         except StopIteration:
             del spent[search]

@@ -28,7 +28,7 @@ def improve(oracle: Cadical, suggestions: deque[np.ndarray], seed: int) -> Itera
         if suggestions:
             suggested = suggestions.pop()
             if record.cost(suggested) < math.inf:
-                record.offer(suggested)
+                record.offer(suggested, suggested=True)
             else:
                 oracle.solver.set_phases(_literals(suggested))
                 if oracle.solve([], _CONFLICTS_PER_REPAIR):
