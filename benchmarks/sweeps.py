@@ -203,7 +203,9 @@ def loops() -> Iterator[str]:
         for seed in range(60):
             edges = np.argwhere(np.triu(np.random.default_rng(seed).random((200, 200)) < 0.04, 1))
             began = time.perf_counter()
-            jax.block_until_ready(call(ssmc.space_of(ssmc.problems.maxcut(edges.tolist())), -500 - seed))
+            jax.block_until_ready(
+                call(ssmc.space_of(ssmc.problems.maxcut(edges.tolist())), -500 - seed)
+            )
             times.append(time.perf_counter() - began)
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
         yield (

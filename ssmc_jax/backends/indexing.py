@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ssmc_jax.backends.platforms import on_cpu
+from ssmc_jax.core.pytrees import take
 
 Carry = TypeVar("Carry")
 
@@ -37,7 +38,7 @@ def _index(index: ArrayLike) -> Array:
 def row(table: ArrayLike, index: ArrayLike) -> Array:
     """`table[index]` for indices in range. One index is a plain load, never a gather."""
     if np.ndim(index):
-        return jnp.asarray(table).at[index].get(mode="promise_in_bounds")
+        return take(jnp.asarray(table), index)
     return lax.squeeze(window(table, index, 1), (0,))
 
 

@@ -71,7 +71,7 @@ def test_a_kept_ledger_is_the_one_counted_afresh():
         ledger = ledger.heavier(layout, jnp.asarray(True))
 
         def judge(variables, wished, constrained):
-            return (3 * wished + 1000 * constrained).astype("f4"), variables
+            return ((wished + 1000 * constrained) * 64 + variables).astype("f4")
 
         chosen = (ledger.choice(layout, jnp.int32(k), jnp.int32(0), 10**6, judge) for k in (0, 1))
         return ledger, (ledger.cost, ledger.falsified, ledger.weights, *chosen)

@@ -57,9 +57,8 @@ class CountedLedger(NamedTuple):
         changes, wished = self.shares * row(self.weights, clauses), clauses < layout.wishes
         parts = jnp.where(wished, changes, 0), changes, row(read, clauses).astype(jnp.int32)
         wishes, both, seen = (stretch_sums(part, layout.first_uses) for part in parts)
-        merits, ages = judge(lax.iota(jnp.int32, layout.variables), wishes, both - wishes)
-        merits = jnp.where(seen > 0, merits, -jnp.inf)
-        variable = lax.argmax(jnp.where(merits == merits.max(), ages, -1), 0, jnp.int32)
+        merits = judge(lax.iota(jnp.int32, layout.variables), wishes, both - wishes)
+        variable = lax.argmax(jnp.where(seen > 0, merits, -jnp.inf), 0, jnp.int32)
         return Choice(variable, row(wishes, variable), row(both - wishes, variable))
 
 

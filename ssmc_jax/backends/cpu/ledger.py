@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from ssmc_jax.backends.indexing import loop, row, with_row
 from ssmc_jax.backends.searches.clauses import Choice, Clauses, Judge
-from ssmc_jax.core.pytrees import select
+from ssmc_jax.backends.searches.turns import when
+
+_LANES = 16
 
 
 class KeptLedger(NamedTuple):
@@ -104,24 +106,41 @@ class KeptLedger(NamedTuple):
     def choice(
         self, layout: Clauses, kind: Array, first: Array, most: Array, judge: Judge
     ) -> Choice:
-        count = jnp.where(kind == 1, self.falsified[1], self.falsified[0])
+        def gains_of(variables: Array) -> tuple[Array, Array]:
+            return row(self.gains, 2 * variables), row(self.gains, 2 * variables + 1)
 
-        def look(entry: Array, best: tuple) -> tuple:
-            variable = row(layout.literals, entry) >> 1
-            seen = Choice(variable, *(row(self.gains, 2 * variable + k) for k in (0, 1)))
-            merit, age = judge(*seen)
-            wins = (merit > best[0]) | ((merit == best[0]) & (age > best[1]))
-            return select(wins, (merit, age, seen), best)
+        def better(best: tuple[Array, Array], entries: Array) -> tuple[Array, Array]:
+            variables = row(layout.literals, entries) >> 1
+            merits = judge(variables, *gains_of(variables))
+            return jnp.maximum(merits, best[0]), jnp.where(merits > best[0], variables, best[1])
 
-        def read(state: tuple) -> tuple:
+        def span(numbers: Array) -> tuple[Array, Array]:
+            places = jnp.where(first + numbers < count, first + numbers, first + numbers - count)
+            return _span(layout.starts, row(self.lists, kind * layout.wishes + places))
+
+        def read_constraint(state: tuple) -> tuple:
             number, seen, best = state
-            place = jnp.where(first + number < count, first + number, first + number - count)
-            start, end = _span(layout.starts, row(self.lists, kind * layout.wishes + place))
-            return number + 1, seen + end - start, loop(start, end, look, best)
+            start, end = span(number)
+            return number + 1, seen + end - start, loop(start, end, lambda k, x: better(x, k), best)
 
-        zero = jnp.int32(0)
-        state = zero, zero, (np.float32(-np.inf), zero, Choice(zero, zero, zero))
-        return lax.while_loop(lambda x: (x[0] < count) & (x[1] < most), read, state)[-1][-1]
+        def read_wishes(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            starts, ends = span(jnp.minimum(number + lax.iota(jnp.int32, _LANES), count - 1))
+            return better(best, starts + ((ends - starts) * (first * 157 & 255) >> 8))
+
+        def among_wishes(_: Array) -> Array:
+            lanes = jnp.full(_LANES, -jnp.inf, "f4"), jnp.zeros(_LANES, jnp.int32)
+            merits, variables = loop(0, jnp.minimum(most, count), read_wishes, lanes, by=_LANES)
+            return jnp.max(jnp.where(merits == merits.max(), variables, 0))
+
+        zero, count = jnp.int32(0), jnp.where(kind == 1, self.falsified[1], self.falsified[0])
+        state = zero, zero, (np.float32(-np.inf), zero)
+        state = lax.while_loop(
+            lambda x: (x[0] < kind * count) & (x[1] < most), read_constraint, state
+        )
+        variable = when(kind == 0, among_wishes, state[-1][-1])
+        # All from one loop, so that the flip waits for these reads. Else XLA would copy the gains.
+        none = Choice(zero, zero, zero)
+        return when(count > 0, lambda _: Choice(variable, *gains_of(variable)), none)
 
 
 def _span(starts: Array, index: Array) -> tuple[Array, Array]:

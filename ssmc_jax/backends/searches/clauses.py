@@ -17,10 +17,10 @@ from ssmc_jax.problems.terms import Terms, offsets, padded, rounded_size, stretc
 WISHES, CONSTRAINTS = 0, 1
 _FINENESS, _MOST_IN_ALL = 1024, 2**27  # a mean soft clause's weight, and all of theirs
 _SLOWNESS = 128  # turns in which a falsified soft constraint gains its own weight
-_FLIPS, _WALKERS = (2**11, 2**16), 4
+_FLIPS, _WALKERS = (2**12, 2**16), 2
 
-# From variables and what flipping them gains in wishes and in constraints: a merit and an age.
-Judge = Callable[[Array, Array, Array], tuple[Array, Array]]
+# From variables and what flipping them gains in wishes and in constraints, their merits.
+Judge = Callable[[Array, Array, Array], Array]
 
 
 class Choice(NamedTuple):
@@ -109,7 +109,7 @@ class Ledger(Protocol):
     def choice(
         self, layout: Clauses, kind: Array, first: Array, most: Array, judge: Judge
     ) -> Choice:
-        """The best variable, and then the oldest, in the falsified clauses of a kind.
+        """The variable of most merit in the falsified clauses of a kind.
 
         It reads whole clauses from the `first` of them on, until it has seen `most` literals.
         """

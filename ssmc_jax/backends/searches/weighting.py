@@ -28,6 +28,7 @@ _LONGEST_REST, _BLIND = (
     100,
 )  # turns after a variable's flip; one turn in so many takes the oldest
 _RECENT, _FORBIDDEN = np.float32(0.02), np.float32(-1e30)
+_OLDEST = 2**13  # turns; up to this age, a tie goes to the variable that has rested longer
 _FORGETTING = 100  # times that the mean constraint has grown, at which all lose half of their gain
 
 
@@ -84,18 +85,19 @@ def _roam(
         ledger = walker.ledger.settled(layout, walker.words)
         wishes, broken = ledger.falsified
         energy = layout.offset + ledger.cost + layout.penalty * broken.astype(float)
-        best = when(energy < walker.lowest, lambda _: walker.words, walker.best)
-        lowest = jnp.minimum(energy, walker.lowest)
+        record = walker.best, walker.lowest
+        best, lowest = when(energy < walker.lowest, lambda _: (walker.words, energy), record)
         mends = (wishes == 0) | ((broken > 0) & (layout.offset + ledger.cost < lowest))
         ledger = ledger.heavier(layout, walker.mended)
 
         def lot(which: int, bound: Array | int) -> Array:
             return drawn_below(stream, 4 * number + which, bound)
 
-        def judge(variables: Array, wished: Array, constrained: Array) -> tuple[Array, Array]:
+        def judge(variables: Array, wished: Array, constrained: Array) -> Array:
             ages = number - row(walker.last_flips, variables)
             merits = constrained.astype("f4") + walker.rate * wished.astype("f4")
-            return jnp.where(ages <= rest, _FORBIDDEN, merits), ages
+            seniority = jnp.minimum(ages, _OLDEST).astype("f4") * np.float32(0.5 / _OLDEST)
+            return jnp.where(ages <= rest, jnp.where(blind, 0, _FORBIDDEN), merits) + seniority
 
         blind = lot(0, _BLIND) == 0
         rest = jnp.where(blind, 2**30, 1 + lot(1, _LONGEST_REST))
@@ -117,7 +119,9 @@ def _roam(
 
     ledger = (KeptLedger if on_cpu() else CountedLedger).of(layout, words, lore.weights)
     # Before the step all are old, in an order of their own.
-    long_ago = -_LONGEST_REST - 1 - (stream.fold(0).bits((layout.variables,)) >> 12).astype("i4")
+    long_ago = (
+        -_LONGEST_REST - 1 - (stream.fold(0).bits((layout.variables,)) % _OLDEST).astype("i4")
+    )
     walker = _Walker(words, best, lowest, ledger, lore.rate, long_ago, jnp.asarray(False))
     walker = lax.fori_loop(np.int32(0), np.int32(turns), turn, walker)
     return Lore(walker.ledger.weights, walker.rate), (walker.words, walker.best, walker.lowest)
