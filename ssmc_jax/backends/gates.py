@@ -43,9 +43,12 @@ def products_of(terms: Terms, arity: int, rows: np.ndarray, colours: np.ndarray)
         matrix = np.where(places < lengths[:, None], codes.take(first + places, mode="clip"), one)
         within = np.arange(len(codes)) - terms.starts[:-1].repeat(lengths)
         kept = (arity * np.arange(len(lengths))).repeat(lengths) + np.minimum(within, arity - 1)
-    fellows = [np.roll(matrix, -shift, axis=1).ravel()[kept] for shift in range(1, arity)]
+    turned = ((np.arange(arity) + shift) % arity for shift in range(1, arity))
+    fellows = [matrix.take(columns, axis=1).ravel()[kept] for columns in turned]
 
     long, count = np.flatnonzero(lengths > arity), colours.max(initial=0) + 1
+    if not len(long):
+        return Products(list(matrix.T), fellows, [codes[:0]] * 2, np.zeros(count + 1, np.int64))
     places, sizes = stretches(terms.starts, long)
     own = colours.take(terms.owners.take(places))
     by_colour = stable_order(own, count)
@@ -59,9 +62,8 @@ def products_of(terms: Terms, arity: int, rows: np.ndarray, colours: np.ndarray)
     inputs = np.empty((2, 2 * len(places)), np.int32)
     for numbers, others in zip(gates, (later, earlier), strict=True):
         inputs[:, numbers] = others, codes.take(places)
-    if len(long):
-        for column, literals in zip(fellows, (earlier, later, *[one] * (arity - 3)), strict=True):
-            column[places] = literals
-        matrix[long, 0], matrix[long, 1:] = through_earlier[bounds[1:] - 1], one
+    for column, literals in zip(fellows, (earlier, later, *[one] * (arity - 3)), strict=True):
+        column[places] = literals
+    matrix[long, 0], matrix[long, 1:] = through_earlier[bounds[1:] - 1], one
     starts = len(places) + offsets(np.bincount(own, minlength=count))
     return Products(list(matrix.T), fellows, list(inputs), starts)

@@ -19,6 +19,7 @@ from ssmc_jax.problems.terms import Terms, offsets, stable_order
 _LONGEST_SHORT_TERM, _LONGEST_PRODUCT = 4, 7
 _MOST_IN_LONG_ROWS = 2048  # variables whose words fit the cache; more gain more from longer anneals
 _ROOMY = 3000  # variables over half their degree, from which more colours cost a sweep little
+_MOST_UNROLLED = 128  # rows that all widths read together, since each takes time to compile
 _FEWEST_COUNTED = 4  # slots that repay the work of turning a count into a float
 
 # For a mean number of slots up to the key, the widths that get code of their own.
@@ -54,12 +55,13 @@ class Style(NamedTuple):
         neighbours = len(sized.literals) / max(terms.variables, 1) * (length - 1)
         apart = terms.variables / max(neighbours, 1)
         widths = next(widths for most, widths in _WIDTHS.items() if slots <= most)
+        while arity > 2 and len(widths) > 1 and sum(widths) * (arity - 1) > _MOST_UNROLLED:
+            widths = widths[:-1] if widths[-1] < slots else widths[1:]
+        block = 8 if apart >= 48 else 4 if apart >= 12 else 2 if widths and counts else 1
         chunk = 4 if slots <= 4 else 6 if slots <= 6 else 8
         light = terms.variables > _MOST_IN_LONG_ROWS and slots <= 15 and not terms.hard.any()
         length = ROW // 2 if light and not counts else ROW
-        return Style(
-            arity, 8 if apart >= 48 else 4 if apart >= 12 else 1, widths, chunk, length, counts
-        )
+        return Style(arity, block, widths, chunk, length, counts)
 
 
 class Plan(NamedTuple):

@@ -105,8 +105,9 @@ def for_search(terms: Terms) -> Records:
     plan = plan_of(terms, style, units.multiples, colours_for_search(terms, style))
     step = max(256, rounded_size(terms.variables) // 8)
     variables, gates = -(-terms.variables // step) * step, 2 * _gated(terms, style)
-    used = plan.room.sum(), _energy_room(terms, units, style).sum(), gates
+    used = plan.room.sum(), _energy_room(terms, units, style).sum()
     sizes = [rounded_size(size + _SPARE_SLOTS, 2**13) for size in used]
+    sizes.append(gates and rounded_size(gates + _SPARE_SLOTS, 2**13))
     records = _built(terms, style, units, plan, variables, *sizes).tightened()
     frustrated = terms.pairs == len(terms.weights) and bool((terms.weights > 0).all())
     return records.replace(frustrated=frustrated and counts, regular=False)
@@ -190,9 +191,10 @@ def _built(
     energy_room = _energy_room(terms, units, style)
     slots = _repeated(Slots(products.whole, values, kinds), repeats)
     energy = Sums.of(slots, energy_room, sizes[1], *shape)
-    count = len(products.gates[0])
-    slots = Slots(products.gates, np.zeros(count), np.zeros(count, np.int32))
-    gates = Sums.of(slots, np.array([[count, 0, 0]]), sizes[2], *shape).only(False, False)
+    count, gates = len(products.gates[0]), None
+    if sizes[2]:
+        slots = Slots(products.gates, np.zeros(count), np.zeros(count, np.int32))
+        gates = Sums.of(slots, np.array([[count, 0, 0]]), sizes[2], *shape).only(False, False)
 
     highs = pulls.highs[plan.blocks_count :: 3, None]
     constants = -((highs + 1) // 2) if spins else -highs

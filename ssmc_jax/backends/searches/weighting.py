@@ -29,6 +29,7 @@ _LONGEST_REST, _BLIND = (
 )  # turns after a variable's flip; one turn in so many takes the oldest
 _RECENT, _FORBIDDEN = np.float32(0.02), np.float32(-1e30)
 _OLDEST = 2**13  # turns; up to this age, a tie goes to the variable that has rested longer
+_CROWD, _MOST_CROWDS = 4, 32  # falsified soft constraints
 _FORGETTING = 100  # times that the mean constraint has grown, at which all lose half of their gain
 
 
@@ -88,10 +89,9 @@ def _roam(
         record = walker.best, walker.lowest
         best, lowest = when(energy < walker.lowest, lambda _: (walker.words, energy), record)
         mends = (wishes == 0) | ((broken > 0) & (layout.offset + ledger.cost < lowest))
-        ledger = ledger.heavier(layout, walker.mended)
 
         def lot(which: int, bound: Array | int) -> Array:
-            return drawn_below(stream, 4 * number + which, bound)
+            return drawn_below(stream, 5 * number + which, bound)
 
         def judge(variables: Array, wished: Array, constrained: Array) -> Array:
             ages = number - row(walker.last_flips, variables)
@@ -99,9 +99,12 @@ def _roam(
             seniority = jnp.minimum(ages, _OLDEST).astype("f4") * np.float32(0.5 / _OLDEST)
             return jnp.where(ages <= rest, jnp.where(blind, 0, _FORBIDDEN), merits) + seniority
 
+        # Of soft constraints many may have to stay false: read more, rest longer and grow less.
+        crowd = jnp.where(layout.penalty > 0, 1, jnp.clip(broken // _CROWD, 1, _MOST_CROWDS))
+        ledger = ledger.heavier(layout, walker.mended & (lot(4, crowd) == 0))
         blind = lot(0, _BLIND) == 0
-        rest = jnp.where(blind, 2**30, 1 + lot(1, _LONGEST_REST))
-        most = jnp.where(mends, _LITERALS_TO_MEND, _LITERALS_TO_GRANT << lot(2, 5))
+        rest = jnp.where(blind, 2**30, 1 + lot(1, _LONGEST_REST + crowd // 3))
+        most = jnp.where(mends, _LITERALS_TO_MEND * crowd, _LITERALS_TO_GRANT << lot(2, 5))
         first, kind = lot(3, jnp.where(mends, broken, wishes)), mends.astype(jnp.int32)
         variable, wished, constrained = ledger.choice(
             layout, kind, first, jnp.where(blind, 1, most), judge
@@ -119,9 +122,7 @@ def _roam(
 
     ledger = (KeptLedger if on_cpu() else CountedLedger).of(layout, words, lore.weights)
     # Before the step all are old, in an order of their own.
-    long_ago = (
-        -_LONGEST_REST - 1 - (stream.fold(0).bits((layout.variables,)) % _OLDEST).astype("i4")
-    )
+    long_ago = -_MOST_CROWDS - (stream.fold(0).bits((layout.variables,)) % _OLDEST).astype("i4")
     walker = _Walker(words, best, lowest, ledger, lore.rate, long_ago, jnp.asarray(False))
     walker = lax.fori_loop(np.int32(0), np.int32(turns), turn, walker)
     return Lore(walker.ledger.weights, walker.rate), (walker.words, walker.best, walker.lowest)

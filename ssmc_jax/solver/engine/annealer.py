@@ -61,12 +61,14 @@ class Annealer:
 
         double = self.move.needs_double() or jax.enable_x64.value
         real = np.dtype(np.float64 if double else np.float32)
-        layouts = jax.tree.map(lambda leaf: _narrowed(leaf, real), layouts)
+        flat = [jax.tree.flatten(layout) for layout in layouts]
+        tables = [[_narrowed(leaf, real) for leaf in leaves] for leaves, _ in flat]
+        layout = jax.tree.unflatten(flat[0][1], tables[0])
         setup = Setup(kind.kernel, options.form, walkers, runs, kind.slots_a_walker, kind.thermal)
-        *arguments, populations = blank_arguments(setup, layouts[0].variables, real)
+        *arguments, populations = blank_arguments(setup, layout.variables, real)
         blank = self.move.blank(populations)
-        self.example = setup, layouts[0], *arguments, blank  # of the arguments of `advance`
-        tables, empty = [jax.tree.leaves(layout) for layout in layouts], jax.tree.leaves(blank)
+        self.example = setup, layout, *arguments, blank  # of the arguments of `advance`
+        empty = jax.tree.leaves(blank)
         copied = size_of(terms) <= SMALL and on_cpu()  # at each call, which is then cheaper
         facts, self._prepared = (self.move.terms.variables, unit, real, not on_cpu()), []
         for device in self._devices:
