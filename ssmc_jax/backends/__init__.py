@@ -21,4 +21,5 @@ from ssmc_jax.backends.platforms import (
 from ssmc_jax.backends.searches.chains import chained
 from ssmc_jax.backends.searches.clauses import Clauses
 from ssmc_jax.backends.searches.couplings import Couplings
+from ssmc_jax.backends.searches.turns import FEWEST_FLIPS
 from ssmc_jax.backends.searches.weighting import Lore, first_lore, weighted

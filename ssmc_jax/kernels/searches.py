@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ssmc_jax.backends import Clauses, Couplings, Lore, chained, first_lore, layout_of, weighted
+from ssmc_jax.backends import (
+    FEWEST_FLIPS,
+    Clauses,
+    Couplings,
+    Lore,
+    chained,
+    first_lore,
+    layout_of,
+    weighted,
+)
 from ssmc_jax.core.pytrees import take
 from ssmc_jax.core.randomness import Key, Stream
 from ssmc_jax.kernels.base import Kernel, Population, Start, StepInfo
@@ -18,8 +27,6 @@ from ssmc_jax.kernels.clock import Clock
 from ssmc_jax.kernels.selection import respawn
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces import Space
-
-_FEWEST_FLIPS = 256
 
 
 class SearchInfo(StepInfo):
@@ -93,5 +100,5 @@ def roaming(population: Population, lore: Lore) -> Roaming:
 
 def _shares(stream: Stream, layout: Couplings | Clauses, walkers: int) -> tuple[Stream, int]:
     """Each walker's stream and turns. A crowd gets fewer, so that a step stays short."""
-    turns = max(_FEWEST_FLIPS, layout.flips * layout.width // max(walkers, layout.width))
+    turns = max(FEWEST_FLIPS, layout.flips * layout.width // max(walkers, layout.width))
     return stream.fold(np.arange(walkers, dtype=np.uint32)), turns

@@ -25,7 +25,7 @@ class Solution:
     objective: float | None  # exact, and in the problem's own sense
     assignment: np.ndarray | None  # 0 or 1 for each variable
     status: Status
-    updates: int  # flips offered to walkers
+    updates: int  # flips offered to walkers, or made by those that choose their own
     deaths: int
     seconds: Seconds
     notes: tuple[str, ...]

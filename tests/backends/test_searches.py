@@ -23,11 +23,11 @@ QUADRATIC = {
     "sparse, with a hub": problems.maxcut(
         [(0, k, 1) for k in range(2, 70)] + [(k, k + 1, k % 3 - 1) for k in range(70)]
     ),
-    "far apart": random_ising(0, 400, 500, (-3, -1, 2)),
+    "far apart": random_ising(0, 700, 1100, (-3, -1, 2)),
     "dense, in 64 bits": choice(70, 6, 10**9)[0],
 }
 FORMULA = problems.maxsat(
-    random_clauses(0, 40, 70, (1, 2, 3)),
+    random_clauses(0, 40, 70, (1,)),
     [1, 2, 7, 30, 5] * 14,
     hard=random_clauses(1, 40, 90, (3, 8)),
 )

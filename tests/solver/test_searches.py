@@ -12,7 +12,7 @@ from ssmc_jax.solver.answers import proofs
 from ssmc_jax.solver.engine.annealer import Annealer
 from ssmc_jax.solver.sat import search as sat
 from ssmc_jax.solver.shares import Shares
-from tests.instances import all_objectives, random_ising, random_maxsat, tour
+from tests.instances import all_objectives, random_clauses, random_ising, random_maxsat, tour
 from tests.solver.test_solve import optimum_of
 
 TOUR, SHORTEST = tour(8)
@@ -80,6 +80,13 @@ def test_a_seed_fixes_a_search_of_several_runs_and_selection_is_honoured(problem
     assert (first.updates, first.deaths) == (second.updates, second.deaths)
     assert first.deaths + other.deaths > 0 == idle.deaths
     assert first.updates >= 3 * 80 * 200
+
+
+def test_clause_weights_tell_apart_costs_that_singles_would_round():
+    clauses, light = random_clauses(0, 30, 200), np.random.default_rng(0).integers(1, 9, 200)
+    problem = problems.maxsat(clauses, (2**36 + light).tolist())
+    best = ssmc.solve(problem, method="clause-weights", steps=30)
+    assert best.objective == optimum_of(problem)
 
 
 def test_a_formula_that_reduces_to_nothing_is_solved():

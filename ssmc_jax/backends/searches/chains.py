@@ -11,14 +11,13 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ssmc_jax.backends.indexing import loop, row, window, with_row, with_window
 from ssmc_jax.backends.packed import PackedBits
 from ssmc_jax.backends.platforms import on_cpu
 from ssmc_jax.backends.searches.couplings import Couplings, Point
-from ssmc_jax.backends.searches.turns import drawn_below, in_turns, least, when
+from ssmc_jax.backends.searches.turns import drawn_below, in_turns, least, repeated, when
 from ssmc_jax.core.randomness import Stream
 
 Carry = TypeVar("Carry")
@@ -37,6 +36,7 @@ class _Move(NamedTuple):
     first_chain: Array
     gained: Array  # in this chain
     stale: Array  # flips since the best point
+    touched: Array  # neighbours of all its flips, where they are far apart
 
 
 class _Reach(NamedTuple):
@@ -100,7 +100,8 @@ def _moves(
     def turn(number: Array, walker: _Walker) -> _Walker:
         lot = drawn_below(stream, number, layout.active)
         key = _chosen(layout, walker, partner, lot)
-        move, found = walker.move, key < layout.lock // 2
+        move = walker.move
+        found = (key < layout.lock // 2) & (move.touched <= layout.reach)
         at_bottom = (move.stale == 0) & (((move.kicks == 0) & (key >= 0)) | ~found)
         walker = when(at_bottom, _with_best_kept, walker)
         is_back = at_bottom & ~move.first_chain & (walker.now.energy == walker.home.energy)
@@ -111,7 +112,7 @@ def _moves(
         return when(over, lambda walker: _ended(layout, walker, stream.fold(number)), walker)
 
     walker = _Walker(start, start, start, reach, _drawn(stream.fold(-1)), jnp.int32(0))
-    walker = lax.fori_loop(np.int32(0), np.int32(turns), turn, walker)
+    walker = repeated(turns, turn, walker)
     signs, energy = walker.home[1:]
     for point in (walker.best, walker.now):  # of the move that was cut short
         signs = jnp.where(point.energy < energy, point.signs, signs)
@@ -125,8 +126,8 @@ def _drawn(stream: Stream) -> _Move:
 
     in_a_cluster, guided = below(0, 100) < _CLUSTERS, below(1, 100) < _GUIDED
     doublings = below(2, jnp.where(in_a_cluster, _CLUSTER_DOUBLINGS, _KICK_DOUBLINGS))
-    yes, no = jnp.asarray(True), jnp.asarray(False)
-    return _Move(1 + below(3, 2 << doublings), in_a_cluster, guided, yes, yes, no, jnp.int32(0))
+    yes, no, zero = jnp.asarray(True), jnp.asarray(False), jnp.int32(0)
+    return _Move(1 + below(3, 2 << doublings), in_a_cluster, guided, yes, yes, no, zero, zero)
 
 
 def _chosen(layout: Couplings, walker: _Walker, partner: Array, lot: Array) -> Array:
@@ -167,8 +168,10 @@ def _chosen(layout: Couplings, walker: _Walker, partner: Array, lot: Array) -> A
 
 def _flipped(layout: Couplings, walker: _Walker, variable: Array, key: Array) -> _Walker:
     now, move, reach = layout.flipped(walker.now, variable, key), walker.move, walker.reach
-    if reach is not None:
+    if layout.far_apart:
         start, end = layout.span(variable)
+        move = move._replace(touched=move.touched + end - start + 1)
+    if reach is not None:
 
         def add(entry: Array, reach: _Reach) -> _Reach:
             return reach.with_one(jnp.where(entry < end, row(layout.neighbours, entry), variable))
@@ -196,6 +199,7 @@ def _ended(layout: Couplings, walker: _Walker, stream: Stream) -> _Walker:
     """Back to the best point for another chain; or the move is taken or undone, and one begins."""
     best, home, move, lock = walker.best, walker.home, walker.move, layout.lock
     again = (move.gained | move.first_chain) & (best.energy != home.energy)
+    again &= move.touched <= layout.reach
     stands = again | (best.energy <= home.energy)
 
     def go_back(start: Array, size: int, now: Point) -> Point:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ssmc_jax.backends.interface import TermLayout
+from ssmc_jax.backends.searches.turns import affordable
 from ssmc_jax.core.pytrees import Numbers, static
 from ssmc_jax.problems.terms import Terms, offsets, padded, rounded_size, stretches
 
@@ -42,6 +43,7 @@ class Clauses(TermLayout):
     costs: Numbers  # the true weights; 0 for a hard clause
     penalty: Numbers  # of a falsified constraint: more than any cost, or 0 if they are soft
     is_wide: bool = static()  # whether singles would round its costs
+    flips: int = static()  # of a walker in a step: enough to repay counting its clauses
 
     @classmethod
     def of(cls, terms: Terms, rounded: bool) -> Self | None:
@@ -74,17 +76,14 @@ class Clauses(TermLayout):
         tables = *(table.astype(np.int32) for table in whole), padded(costs, rows)
         grain = 2.0 ** (np.frexp(total + abs(terms.constant))[1] - 24)
         is_wide = bool(np.any(np.append(costs, terms.constant) % grain))
-        return cls.with_tables(terms, size, *tables, np.float64(2 * total * has_hard), is_wide)
+        flips = affordable(int(np.clip(entries // 32, *_FLIPS)), lengths, np.diff(incidence.starts))
+        penalty = np.float64(2 * total * has_hard)
+        return cls.with_tables(terms, size, *tables, penalty, is_wide, flips)
 
     @property
     def width(self) -> int:
         """One long walk gains more than many short ones."""
         return _WALKERS
-
-    @property
-    def flips(self) -> int:
-        """Of a walker in a step: enough to repay counting its clauses."""
-        return int(np.clip(2 * self.variables, *_FLIPS))
 
 
 class Ledger(Protocol):
@@ -111,7 +110,8 @@ class Ledger(Protocol):
     ) -> Choice:
         """The variable of most merit in the falsified clauses of a kind.
 
-        It reads whole clauses from the `first` of them on, until it has seen `most` literals.
+        It reads whole clauses from the `first` of them on, until it has seen `most` literals. A CPU
+        reads one literal of each wish.
         """
 
     def flipping(self, layout: Clauses, variable: Array, value: Array) -> Self: ...

@@ -11,13 +11,13 @@ from ssmc_jax.backends.cpu.compiler import as_machine_code
 from ssmc_jax.backends.indexing import loop, row, with_row
 from ssmc_jax.backends.interface import TermLayout
 from ssmc_jax.backends.platforms import on_cpu
-from ssmc_jax.backends.searches.turns import GRAIN, put, stretch_sums
+from ssmc_jax.backends.searches.turns import GRAIN, affordable, put, stretch_sums
 from ssmc_jax.core.pytrees import Numbers, static
 from ssmc_jax.problems.terms import Terms, offsets, padded, rounded_size, stable_order
 
 _SPARE_BITS = 6  # of a key: its sign, and room for the marks that chains add
 _FAR_APART = 128  # variables for each neighbour, from which a CPU lists those that a move reaches
-_FLIPS = 1024, 2**16
+_FLIPS = 1024
 _WALKERS, _SITES = (4, 64), 2**15
 
 
@@ -38,7 +38,9 @@ class Couplings(TermLayout):
     starts: Numbers  # None with a matrix, as are the next
     neighbours: Numbers  # of each variable, in rising order
     worth: Numbers  # the energy of a 1
+    reach: Numbers  # the neighbours that a move may touch, where they are far apart
     far_apart: bool = static()
+    flips: int = static()  # of a walker in a step: enough to repay counting its costs
 
     @classmethod
     def of(cls, terms: Terms, rounded: bool) -> Self | None:
@@ -54,28 +56,28 @@ class Couplings(TermLayout):
         if terms.is_dense:
             matrix = np.zeros((size, size), narrowest)
             matrix[first, second] = matrix[second, first] = strengths
-            return cls.with_tables(terms, size, fields, matrix, None, None, worth, False)
+            tables = fields, matrix, None, None, worth, np.int32(0)
+            return cls.with_tables(terms, size, *tables, False, max(size, _FLIPS))
         owners, others = np.append(first, second), np.append(second, first)
         order = stable_order(others, size)
         order = order[stable_order(owners[order], size)]
-        room = rounded_size(2 * pairs)
+        room, degrees = rounded_size(2 * pairs), np.bincount(owners, minlength=size)
         rows = (
             padded(np.tile(strengths, 2)[order].astype(whole), room),
-            offsets(np.bincount(owners, minlength=size)).astype(np.int32),
+            offsets(degrees).astype(np.int32),
             padded(others[order].astype(np.int32), room),
         )
-        far_apart = terms.variables**2 > _FAR_APART * 2 * pairs
-        return cls.with_tables(terms, size, fields, *rows, worth, far_apart)
+        reach = np.int32(_FAR_APART * (1 + 2 * pairs / max(terms.variables, 1)))
+        far_apart, flips = (
+            bool(reach < terms.variables),
+            affordable(max(size // 32, _FLIPS), degrees),
+        )
+        return cls.with_tables(terms, size, fields, *rows, worth, reach, far_apart, flips)
 
     @property
     def width(self) -> int:
         """Many unlike walkers pay on a small problem, and long walks on a large one."""
         return int(np.clip(_SITES // rounded_size(self.variables), *_WALKERS))
-
-    @property
-    def flips(self) -> int:
-        """Of a walker in a step: enough to repay counting its costs."""
-        return int(np.clip(2 * self.variables, *_FLIPS))
 
     @property
     def is_wide(self) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
@@ -13,15 +14,28 @@ from ssmc_jax.backends.indexing import loop, with_row
 from ssmc_jax.backends.platforms import on_cpu
 from ssmc_jax.core.pytrees import select
 from ssmc_jax.core.randomness import Stream
+from ssmc_jax.problems.terms import rounded_size
 
 State = TypeVar("State")
 
+FEWEST_FLIPS, _READS_A_STEP = 256, 2**23  # of one walker
 GRAIN, _LANES = 64, 16  # `least` takes multiples of the first
 
 
 def in_turns(function: Callable[..., State]) -> Callable[..., State]:
     """Under `vmap`, a CPU runs it for one after another, and other devices for all at once."""
     return sequential_vmap(as_machine_code(function)) if on_cpu() else function
+
+
+def repeated(turns: int, turn: Callable[[Array, State], State], state: State) -> State:
+    """With the number of turns in the program, so that no device asks the host."""
+    return lax.fori_loop(0, turns, lambda k, state: turn(k.astype(jnp.int32), state), state)
+
+
+def affordable(flips: int, *lengths: np.ndarray) -> int:
+    """So many flips, or fewer where hubs or long terms would keep a step from ending soon."""
+    reads = sum(np.square(each, dtype=float).sum() / max(each.sum(), 1) for each in lengths)
+    return min(flips, rounded_size(_READS_A_STEP // max(reads, 1), FEWEST_FLIPS))
 
 
 def when(wanted: Array, change: Callable[[State], State], state: State) -> State:

@@ -18,7 +18,7 @@ from ssmc_jax.backends.cpu.ledger import KeptLedger
 from ssmc_jax.backends.indexing import row
 from ssmc_jax.backends.platforms import on_cpu
 from ssmc_jax.backends.searches.clauses import Clauses, Ledger
-from ssmc_jax.backends.searches.turns import drawn_below, in_turns, put, when
+from ssmc_jax.backends.searches.turns import drawn_below, in_turns, put, repeated, when
 from ssmc_jax.core.pytrees import Numbers
 from ssmc_jax.core.randomness import Stream
 
@@ -101,7 +101,7 @@ def _roam(
 
         # Of soft constraints many may have to stay false: read more, rest longer and grow less.
         crowd = jnp.where(layout.penalty > 0, 1, jnp.clip(broken // _CROWD, 1, _MOST_CROWDS))
-        ledger = ledger.heavier(layout, walker.mended & (lot(4, crowd) == 0))
+        ledger = ledger.heavier(layout, walker.mended & (lot(4, crowd + broken // 128) == 0))
         blind = lot(0, _BLIND) == 0
         rest = jnp.where(blind, 2**30, 1 + lot(1, _LONGEST_REST + crowd // 3))
         most = jnp.where(mends, _LITERALS_TO_MEND * crowd, _LITERALS_TO_GRANT << lot(2, 5))
@@ -124,5 +124,5 @@ def _roam(
     # Before the step all are old, in an order of their own.
     long_ago = -_MOST_CROWDS - (stream.fold(0).bits((layout.variables,)) % _OLDEST).astype("i4")
     walker = _Walker(words, best, lowest, ledger, lore.rate, long_ago, jnp.asarray(False))
-    walker = lax.fori_loop(np.int32(0), np.int32(turns), turn, walker)
+    walker = repeated(turns, turn, walker)
     return Lore(walker.ledger.weights, walker.rate), (walker.words, walker.best, walker.lowest)

@@ -18,7 +18,7 @@ _GROWTH = 0.75  # doublings of the length from one round of anneals to the next
 _LAST_SHARE = 0.96  # of the time left; the rest is for merging and for a slower last call
 _TRIALS = 2  # turns that the search gets whatever its share: one fresh, one from the best answer
 _SECONDS_BEFORE, _SHORTEST_TURN = 0.1, 0.02  # easy problems end before a search is compiled
-_SECONDS_A_TERM = 1e-6  # of laying a search out
+_SECONDS_A_TERM, _PAYBACK = 1e-6, 8  # of laying a search out; so many times that must be left
 
 
 class Starts(NamedTuple):
@@ -62,8 +62,8 @@ class Agenda:
 
     def ratio(self, annealer: "Annealer") -> float:
         """The search's seconds for each of the anneals'; 0 if there is no time to begin one."""
-        wait = self._wait(annealer)
-        if not self._has_search or (not self._tried and self._left() < 2 * wait):
+        needed = 2 * _SECONDS_BEFORE + _PAYBACK * self._set_up(annealer)
+        if not self._has_search or (not self._tried and self._left() < needed):
             return 0.0
         calibration = annealer.calibration
         return self.shares.ratio(calibration.scales.walled or bool(calibration.penalties))
@@ -71,7 +71,7 @@ class Agenda:
     def turn(self, annealer: "Annealer", owed: float, after: Anneal) -> tuple[Anneal, float] | None:
         """Of the search, with its seconds, if one is due."""
         is_final = after.deadline is not None
-        if not self.ratio(annealer) or self._clock() < self._wait(annealer):
+        if not self.ratio(annealer) or self._clock() < _SECONDS_BEFORE + self._set_up(annealer):
             return None
         if self._tried >= _TRIALS and owed < _SHORTEST_TURN and not is_final:
             return None
@@ -91,5 +91,5 @@ class Agenda:
     def _left(self) -> float:
         return self._options.seconds - self._clock()
 
-    def _wait(self, annealer: "Annealer") -> float:
-        return _SECONDS_BEFORE + _SECONDS_A_TERM * len(annealer.move.terms.literals)
+    def _set_up(self, annealer: "Annealer") -> float:
+        return _SECONDS_A_TERM * len(annealer.move.terms.literals)

@@ -8,7 +8,7 @@ from ssmc_jax.problems.terms import Terms, offsets
 from ssmc_jax.solver.answers.crossover import components
 from ssmc_jax.solver.formulas.dominance import needless_literals
 
-_MOST_READS, _MOST_ROUNDS = 2e7, 32  # literals in all; a round that is left out only costs speed
+_MOST_READS, _MOST_ROUNDS = 2e6, 32  # literals in all; a round that is left out only costs speed
 
 
 class Reduction(NamedTuple):
