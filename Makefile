@@ -58,5 +58,5 @@ PACKAGE = .[dev]
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"ssmc-jax needs Python 3.11 or later: run make PYTHON=python3.11")'
 	$(SETTINGS) $(PYTHON) -m venv $(@D)
-	$(SETTINGS) $(@D)/bin/python -m pip install --quiet --disable-pip-version-check $(PINS) --editable "$(PACKAGE)"
+	$(SETTINGS) $(@D)/bin/python -m pip install --quiet --no-compile --disable-pip-version-check $(PINS) --editable "$(PACKAGE)"
 	touch $@

@@ -125,10 +125,12 @@ def on_two_devices():
         return report
 
     def solve(**options):
-        return float(ssmc.solve(problem, time_limit=1.0, walkers=32, **options).objective)
+        return float(ssmc.solve(problem, time_limit=1.0, walkers=32, runs=1, **options).objective)
 
     def sample():
-        reads = SSMCSampler().sample_ising({}, couplings, num_reads=64, num_sweeps=50, walkers=32)
+        reads = SSMCSampler().sample_ising(
+            {}, couplings, num_reads=16, num_sweeps=50, num_walkers=32
+        )
         return reads.first.energy
 
     send, Walk.send, seen = Walk.send, noted, set()

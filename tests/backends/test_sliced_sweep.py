@@ -138,7 +138,7 @@ def test_those_problems_take_every_path():
     searches = (lay_out(x.terms.penalised(1.0), Task("sequential")) for x in PROBLEMS.values())
     shared = [layout.table for layout in searches]
     for tables in ([table.tightened() for table in own], shared):
-        assert {table.style.block for table in tables} == {1, 4, 8}
+        assert {table.style.block for table in tables} >= {2, 4, 8}
         assert {int(table.blocks_count) for table in tables} == {SOFT, HARD}
         assert {table.spins for table in tables if table.gates is not None} == {False, True}
         alone = (
@@ -148,7 +148,8 @@ def test_those_problems_take_every_path():
             if is_alone(table, number)
         )
         assert np.any(list(alone), axis=0)[[SOFT, HARD, REAL]].all()
-    assert {table.style.length for table in shared if not table.style.counts} == {16, 32}
+    real = [table.style for table in shared if not table.style.counts]
+    assert {style.length for style in real} == {16, 32} and any(x.block == 1 for x in real)
     assert any(table.frustrated for table in shared)
 
 

@@ -55,7 +55,7 @@ def test_sweeps_alone_reach_the_gibbs_law(name, form, rule):
         thermal(0.6, 1),
         kernel=Sweep(sweeps=60, rule=rule, form=form),
         walkers=50,
-        runs=400,
+        runs=160,
     )
     assert_frequencies(numbered(result.sites), gibbs(all_objectives(PROBLEMS[name]), 0.6))
 

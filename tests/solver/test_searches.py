@@ -119,6 +119,17 @@ def test_options_for_one_method_leave_the_time_to_the_sweeps(searches, options):
     assert not searches
 
 
+def test_without_the_memory_for_a_search_the_sweeps_go_on(monkeypatch):
+    def refuse(annealer, method):
+        refused.append(method)
+        raise ssmc.TooLargeError("no room")
+
+    refused, (problem, optimum) = [], best_knapsack()
+    monkeypatch.setattr(Annealer, "with_method", refuse)
+    assert ssmc.solve(problem, time_limit=1.5).objective >= optimum
+    assert refused == ["chains"]
+
+
 def ratio(annealed, searched, walled=False, start=None):
     shares = Shares()
     for value in annealed:

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ssmc_jax.backends.indexing import loop, row, window, with_row, with_window
+from ssmc_jax.backends.cpu.reach import Reach
+from ssmc_jax.backends.indexing import loop, row, window, with_window
 from ssmc_jax.backends.packed import PackedBits
 from ssmc_jax.backends.platforms import on_cpu
 from ssmc_jax.backends.searches.couplings import Couplings, Point
@@ -39,32 +40,11 @@ class _Move(NamedTuple):
     touched: Array  # neighbours of all its flips, where they are far apart
 
 
-class _Reach(NamedTuple):
-    """The variables that a move has touched, so that a flip's time does not grow with the rest."""
-
-    size: Array
-    variables: Array
-    listed: Array
-
-    def with_one(self, variable: Array) -> "_Reach":
-        def add(reach: _Reach) -> _Reach:
-            variables = with_row(reach.variables, reach.size, variable)
-            return _Reach(reach.size + 1, variables, with_row(reach.listed, variable, jnp.int8(1)))
-
-        return when(row(self.listed, variable) == 0, add, self)
-
-    def emptied(self) -> "_Reach":
-        def clear(place: Array, listed: Array) -> Array:
-            return with_row(listed, row(self.variables, place), jnp.int8(0))
-
-        return _Reach(jnp.int32(0), self.variables, loop(0, self.size, clear, self.listed))
-
-
 class _Walker(NamedTuple):
     now: Point
     best: Point  # of this chain; beyond the reach, all three are the same
     home: Point  # where the move began
-    reach: _Reach | None
+    reach: Reach | None
     move: _Move
     flips: Array
 
@@ -92,10 +72,7 @@ def chained(
 def _moves(
     turns: int, layout: Couplings, stream: Stream, start: Point, partner: Array
 ) -> tuple[Array, Array, Array]:
-    reach = None
-    if layout.far_apart and on_cpu():
-        lists = (jnp.zeros(layout.variables, kind) for kind in (jnp.int32, jnp.int8))
-        reach = _Reach(jnp.int32(0), *lists)
+    reach = Reach.among(layout.variables) if layout.far_apart and on_cpu() else None
 
     def turn(number: Array, walker: _Walker) -> _Walker:
         lot = drawn_below(stream, number, layout.active)
@@ -173,7 +150,7 @@ def _flipped(layout: Couplings, walker: _Walker, variable: Array, key: Array) ->
         move = move._replace(touched=move.touched + end - start + 1)
     if reach is not None:
 
-        def add(entry: Array, reach: _Reach) -> _Reach:
+        def add(entry: Array, reach: Reach) -> Reach:
             return reach.with_one(jnp.where(entry < end, row(layout.neighbours, entry), variable))
 
         reach = loop(start, end + 1, add, reach)

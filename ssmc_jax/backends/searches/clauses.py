@@ -1,7 +1,7 @@
 """A formula's tables for a search by clause weights, and what that search asks of a device.
 
 Constraints are the clauses whose weights grow: the hard ones, or all if none is hard. The rest are
-wishes. They come first.
+wishes. They come first, and their kind is 0.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,6 @@ from ssmc_jax.backends.searches.turns import affordable
 from ssmc_jax.core.pytrees import Numbers, static
 from ssmc_jax.problems.terms import Terms, offsets, padded, rounded_size, stretches
 
-WISHES, CONSTRAINTS = 0, 1
 _FINENESS, _MOST_IN_ALL = 1024, 2**27  # a mean soft clause's weight, and all of theirs
 _SLOWNESS = 128  # turns in which a falsified soft constraint gains its own weight
 _FLIPS, _WALKERS = (2**12, 2**16), 2

@@ -29,10 +29,10 @@ class Starts(NamedTuple):
 
 class Agenda:
     def __init__(
-        self, options: Options, clock: Callable[[], float], starts: Starts, has_search: bool
+        self, options: Options, clock: Callable[[], float], starts: Starts, search: str | None
     ) -> None:
         self._options, self._clock, self._starts = options, clock, starts
-        self._has_search, self.shares = has_search, Shares()
+        self.search, self.shares = search, Shares()
         self._lock, self._turns = threading.Lock(), itertools.count()
         self._issued = self._spent = self._tried = 0
 
@@ -63,7 +63,7 @@ class Agenda:
     def ratio(self, annealer: "Annealer") -> float:
         """The search's seconds for each of the anneals'; 0 if there is no time to begin one."""
         needed = 2 * _SECONDS_BEFORE + _PAYBACK * self._set_up(annealer)
-        if not self._has_search or (not self._tried and self._left() < needed):
+        if not self.search or (not self._tried and self._left() < needed):
             return 0.0
         calibration = annealer.calibration
         return self.shares.ratio(calibration.scales.walled or bool(calibration.penalties))

@@ -34,7 +34,6 @@ class Workers:
         self._waiting = collections.defaultdict[int, collections.deque[Report]](collections.deque)
         self._halt, self._piloted = threading.Event(), threading.Event()
         self._laying_out, self._loading, self._spawned = threading.Lock(), threading.Lock(), 0
-        self._search = search_for(terms) if options.shares_time else None
         self._searcher: Annealer | None = None
         # Other threads do not inherit it, and without JAX none can have been chosen.
         self._device = getattr(
@@ -46,8 +45,8 @@ class Workers:
     def reports(self, starts: Starts) -> Iterator[Report | None]:
         """As they come, and None after a moment without one. With a budget in steps they come in
         the anneals' order, since timing must not matter."""
-        parts, due = (self._options, self._stopwatch.running, starts), 0
-        self._agenda = Agenda(*parts, has_search=self._search is not None)
+        search, due = search_for(self._terms) if self._options.shares_time else None, 0
+        self._agenda = Agenda(self._options, self._stopwatch.running, starts, search)
         for event in self._arrivals():
             if event is not None:
                 self._waiting[due if self._options.steps is None else event[0]].append(event[1])
@@ -137,8 +136,9 @@ class Workers:
                 self._piloted.set()
             pace = (spent := clock() - began) / anneal.length
             owed += spent * agenda.ratio(annealer)
-            if self._is_wanted() and (due := agenda.turn(annealer, owed, anneal)):
-                searcher, (turn, seconds) = self._ready_searcher(annealer), due
+            due = self._is_wanted() and agenda.turn(annealer, owed, anneal)
+            if due and (searcher := self._ready_searcher(annealer)):
+                turn, seconds = due
                 turn = turn._replace(deadline=clock() + seconds)
                 yield from self._followed(searcher.run(turn), turn, searching=True)
                 owed = min(0, began + spent + seconds - clock())
@@ -150,18 +150,21 @@ class Workers:
             yield anneal.number, report
             with self._loading:  # while the clock stands, nobody may search
                 pass
-            if report.last and self._search is not None:
+            if report.last and self._agenda.search:
                 before = None if anneal.start is None else self._descend.score(anneal.start)
                 self._agenda.shares.record(searching, before, self._descend.score(report.bits))
 
-    def _ready_searcher(self, annealer: "Annealer") -> "Annealer":
+    def _ready_searcher(self, annealer: "Annealer") -> "Annealer | None":
+        """Without the memory for it, the sweeps go on alone."""
         with self._laying_out:
-            if self._searcher is None:
-                assert self._search is not None
-                searcher = annealer.with_method(self._search)
-                with self._loading, self._stopwatch.paused():
-                    searcher.load()
-                self._searcher = searcher
+            if self._searcher is None and (method := self._agenda.search):
+                try:
+                    searcher = annealer.with_method(method)
+                    with self._loading, self._stopwatch.paused():
+                        searcher.load()
+                    self._searcher = searcher
+                except MemoryError:
+                    self._agenda.search = None
         return self._searcher
 
     def _is_wanted(self) -> bool:

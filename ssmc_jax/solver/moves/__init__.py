@@ -1,9 +1,12 @@
 """The solver's methods. Each file here is one: its name is the method's, and `MOVE` its class."""
 
 import pkgutil
+from typing import TYPE_CHECKING
 
 from ssmc_jax.core.errors import InputError
-from ssmc_jax.problems.terms import Terms
+
+if TYPE_CHECKING:  # the command reads this list before it may start NumPy's threads
+    from ssmc_jax.problems.terms import Terms
 
 METHODS = tuple(module.name.replace("_", "-") for module in pkgutil.iter_modules(__path__))
 SEARCHES = {  # those that choose their own flips, and what each needs
@@ -12,13 +15,13 @@ SEARCHES = {  # those that choose their own flips, and what each needs
 }
 
 
-def search_for(terms: Terms) -> str | None:
+def search_for(terms: "Terms") -> str | None:
     """The one of `SEARCHES` that suits these terms, if any does."""
     if terms.spins:
         return None if terms.pairs is None else "chains"
     return None if terms.weights.min(initial=0) < 0 else "clause-weights"
 
 
-def require_suited(method: str, terms: Terms) -> None:
+def require_suited(method: str, terms: "Terms") -> None:
     if method in SEARCHES and method != (suited := search_for(terms)):
         raise InputError(f"{method} needs {SEARCHES[method]}; use the method {suited or 'sweep'}")
