@@ -209,5 +209,7 @@ def _part(point: Point, start: Array, size: int) -> Point:
 
 
 def _with_part(point: Point, start: Array, part: Point) -> Point:
+    if len(part.keys) == len(point.keys):  # under `vmap` even this window would be a scatter
+        return part
     keys, signs = (with_window(point[k], start, part[k]) for k in (0, 1))
     return Point(keys, signs, part.energy)
