@@ -12,9 +12,22 @@ _known: weakref.WeakKeyDictionary[Terms, np.ndarray] = weakref.WeakKeyDictionary
 def colours_of(terms: Terms) -> np.ndarray:
     """Layouts of the same terms share them."""
     if (colours := _known.get(terms)) is None:
-        starts, _, groups = terms.shared.incidence
-        colours = _known[terms] = greedy_colours(starts.tolist(), groups.tolist())
+        starts, places, groups = (shared := terms.shared).incidence
+        if len(places) == 2 * len(shared.weights):
+            colours = _greedy_on_a_graph(starts.tolist(), shared.owners.take(places ^ 1).tolist())
+        else:
+            colours = greedy_colours(starts.tolist(), groups.tolist())
+        _known[terms] = colours
     return colours
+
+
+def _greedy_on_a_graph(starts: list[int], neighbours: list[int]) -> np.ndarray:
+    """The colours that `greedy_colours` gives, several times as fast."""
+    bits = [0] * (len(starts) - 1)
+    for variable in np.argsort(-np.diff(starts), kind="stable").tolist():
+        taken = sum({*map(bits.__getitem__, neighbours[starts[variable] : starts[variable + 1]])})
+        bits[variable] = ~taken & (taken + 1)
+    return np.array([bit.bit_length() - 1 for bit in bits], np.int32)
 
 
 def quick_colours(terms: Terms) -> np.ndarray:

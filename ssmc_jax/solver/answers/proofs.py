@@ -9,7 +9,7 @@ from ssmc_jax.problems.terms import Terms
 from ssmc_jax.solver.answers.crossover import components
 
 _MOST_ENUMERATED = 2**23  # assignments times terms
-_MOST_CLOSE_CALLS, _FIRST_PAIRS = 512, 1024
+_MOST_CLOSE_CALLS, _FIRST_PAIRS = 512, 128
 
 
 class Proof(NamedTuple):

@@ -133,7 +133,8 @@ class Sweeping(Move):
 
     def _steps(self, length: int) -> int:
         most_sweeps = max(1, _MOST_TERMS_A_STEP // self._work)
-        steps = min(round(2 * math.sqrt(length)), -(-length // 3))  # a selection costs some sweeps
+        # A selection costs some sweeps, and on a lattice many, for little gain.
+        steps = min(round((0.7 if self._is_local else 2) * math.sqrt(length)), -(-length // 3))
         return max(steps, math.ceil(length / most_sweeps))
 
     def _merges(self, sweeps: int, walk: Walk) -> int:
