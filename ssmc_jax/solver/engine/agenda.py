@@ -18,7 +18,7 @@ _GROWTH = 0.75  # doublings of the length from one round of anneals to the next
 _LAST_SHARE = 0.96  # of the time left; the rest is for merging and for a slower last call
 _TRIALS = 2  # turns that the search gets whatever its share: one fresh, one from the best answer
 _SECONDS_BEFORE, _SHORTEST_TURN = 0.1, 0.02  # easy problems end before a search is compiled
-_SECONDS_A_TERM, _PAYBACK = 1e-6, 8  # of laying a search out; so many times that must be left
+_SECONDS_A_TERM, _PAYBACK = 1e-6, 3  # of laying a search out; so many times that must be left
 
 
 class Starts(NamedTuple):

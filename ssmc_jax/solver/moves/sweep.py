@@ -26,7 +26,7 @@ from ssmc_jax.solver.ladders import Allowance, Pulses, Rungs, cooling
 from ssmc_jax.solver.shapes import KNOTS, Shape, hurried, sweep_shape
 from ssmc_jax.spaces import Space
 
-_SHORTEST, _PILOT_TERMS, _MOST_TERMS_A_STEP = 12, 3e7, 3e7
+_SHORTEST, _PILOT_TERMS, _MOST_TERMS_A_STEP = 12, 6e6, 3e7
 _MERGING_SHARE, _LOCAL_MERGING_SHARE = 0.02, 0.5  # of the work of an anneal's sweeps
 _MERGES_A_REPORT = 8
 _PULSING_SHARE, _FEWEST_SWEEPS_TO_PULSE = 0.6, 100
