@@ -29,6 +29,10 @@ _HOMES = {
     "ensemble.streaming": "sample",
     "ensemble.grids": "sample_grid",
     "ensemble.checkpoints.reading": "read_checkpoint",
+    "physics.thermodynamics": "thermodynamics",
+    "physics.ground_states": "ground_state",
+    "statistics.reducers.ladders": "Thermodynamics",
+    "statistics.reducers.diffusions": "GroundState",
     "solver": "Solution solve",
     "tuning": "Tuned tune",
     "interop": "SSMCSampler",
@@ -68,12 +72,16 @@ if TYPE_CHECKING:
     from ssmc_jax.formats import read as read
     from ssmc_jax.formats import write as write
     from ssmc_jax.interop import SSMCSampler as SSMCSampler
+    from ssmc_jax.physics.ground_states import ground_state as ground_state
+    from ssmc_jax.physics.thermodynamics import thermodynamics as thermodynamics
     from ssmc_jax.solver import Solution as Solution
     from ssmc_jax.solver import solve as solve
     from ssmc_jax.spaces.base import Space as Space
     from ssmc_jax.spaces.bits import BitStrings as BitStrings
     from ssmc_jax.spaces.graph import Graph as Graph
     from ssmc_jax.spaces.graph import StagedGraph as StagedGraph
+    from ssmc_jax.statistics.reducers.diffusions import GroundState as GroundState
+    from ssmc_jax.statistics.reducers.ladders import Thermodynamics as Thermodynamics
     from ssmc_jax.statistics.reducers.tables import Rows as Rows
     from ssmc_jax.statistics.reducers.tables import Sample as Sample
     from ssmc_jax.statistics.results import Result as Result

@@ -11,13 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssmc_jax import stats
+from ssmc_jax.core.errors import require_choice
 from ssmc_jax.core.extras import require
 from ssmc_jax.reducers import Histogram
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces import Tree
+from ssmc_jax.statistics.reducers.diffusions import GroundState
+from ssmc_jax.statistics.reducers.ladders import QUANTITIES, Thermodynamics
 from ssmc_jax.statistics.results import Result
 
 __all__ = ["energy_trace", "population", "schedule", "success_curve", "walkers_on_tree"]
+__all__ += ["ground_state", "thermodynamics"]
 
 _MOST_BARS = 64
 _MOST_NODES = 5000
@@ -183,6 +187,51 @@ def schedule(schedule: Schedule, *, beta: bool = False, ax: Any = None) -> Any:
         ax.plot(times, jax.vmap(schedule.beta)(times), "-.", label="β")
     ax.legend()
     return ax
+
+
+def thermodynamics(
+    found: Thermodynamics,
+    y: str = "heat_capacity",
+    exact: Any = None,
+    *,
+    label: str = "sampled",
+    ax: Any = None,
+) -> Any:
+    """A quantity or an observable with its interval against β; or "overlap_shares" against q."""
+    names = *QUANTITIES, "overlap_shares", "rho_t", "log_z_variance"
+    known = {k: x for k in names if (x := getattr(found, k)) is not None} | found.observables
+    require_choice("quantity", y, known)
+    value, low, high = known[y] if isinstance(known[y], tuple) else [known[y]] * 3
+    if np.ndim(value) != 1:
+        raise ValueError(f"{y!r} has several entries at each β: plot those from its Estimate")
+    at = np.linspace(-1, 1, len(value)) if y == "overlap_shares" else found.betas
+    ax = _axes(ax, "q" if y == "overlap_shares" else "β", _literal(y))
+    _band(ax, at, value, low, high).set_label(_literal(label))
+    if exact is not None:
+        ax.plot(at, exact, "--", color="black", lw=1, label="exact")
+    ax.legend()
+    return ax
+
+
+def ground_state(found: GroundState, exact: float | None = None, *, ax: Any = None) -> Any:
+    """The mean local energy after the anneal, what was discarded, and the corrected estimate."""
+    ax, after = _axes(ax, "round", "energy"), found.trace_rounds > 0.55 * found.transient
+    line = _band(ax, found.trace_rounds[after], *(part[after] for part in found.trace))
+    line.set_label("as measured")
+    ends = np.array([found.transient, found.transient + found.rounds])
+    _band(ax, ends, *(np.full(2, part) for part in found.energy)).set_label("corrected")
+    ax.axvspan(0.55 * found.transient, found.transient, color="0.9", zorder=0, label="discarded")
+    if exact is not None:
+        ax.axhline(exact, ls="--", color="black", lw=1, label="exact")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.legend()
+    return ax
+
+
+def _band(ax: Any, at: np.ndarray, value: Any, low: Any, high: Any) -> Any:
+    (line,) = ax.plot(at, value, marker="o" if len(at) == 1 else None)
+    ax.fill_between(at, low, high, color=line.get_color(), alpha=0.25, lw=0)
+    return line
 
 
 def _axes(ax: Any, across: str, up: str) -> Any:

@@ -5,6 +5,7 @@ from scipy import stats
 
 FALSE_ALARM = 1e-4  # the chance that a correct sampler fails one comparison
 SIGMAS = stats.norm.isf(FALSE_ALARM / 2)
+SURE = 1 - FALSE_ALARM
 
 
 def assert_frequencies(independent_draws, law):
@@ -31,3 +32,12 @@ def assert_mean(independent_samples, exact, bias=0.0):
 def shares(sites, size):
     """For each run, the share of its walkers on each site."""
     return (np.asarray(sites)[..., None] == np.arange(size)).mean(axis=1)
+
+
+def assert_inside(estimate, exact, widest):
+    """For an interval of confidence `SURE`, which must also be narrow enough to mean something."""
+    assert np.all(estimate.low <= exact + 1e-9) and np.all(exact - 1e-9 <= estimate.high), (
+        estimate,
+        exact,
+    )
+    assert np.max(estimate.high - estimate.low) < widest, estimate

@@ -74,3 +74,23 @@ def test_schedule(ax):
     t = a.get_xdata()
     drawn = [line.get_ydata() for line in (a, b, beta)]
     np.testing.assert_allclose(drawn, [1 - t / 4, t / 4, t**2 / 8], atol=1e-5)
+
+
+def test_thermodynamics(ax):
+    estimate = ssmc.stats.Estimate(*np.array([[1.0, 2], [0, 1], [2, 4]]))
+    fields = dict.fromkeys(ssmc.Thermodynamics.__dataclass_fields__)
+    found = ssmc.Thermodynamics(**fields | {"betas": [0, 0.5], "observables": {"$m": estimate}})
+    plots.thermodynamics(found, "$m", [1, 3], ax=ax)
+    assert [line.get_xydata().tolist() for line in ax.lines] == [[[0, 1], [0.5, y]] for y in (2, 3)]
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == 4 and ax.get_ylabel() == r"\$m"
+    with pytest.raises(ValueError, match="unknown quantity 'overlap'"):
+        plots.thermodynamics(found, "overlap")
+
+
+def test_ground_state(ax):
+    fields = dict.fromkeys(ssmc.GroundState.__dataclass_fields__)
+    fields |= {"trace": np.array([[9.0, 3, 2]] * 3), "trace_rounds": np.array([2, 8, 20])}
+    found = ssmc.GroundState(**fields | {"energy": (1, 0, 2), "transient": 10, "rounds": 20})
+    measured, corrected, exact = plots.ground_state(found, 1.5, ax=ax).lines
+    assert measured.get_xydata().tolist() == [[8, 3], [20, 2]] and exact.get_ydata()[0] == 1.5
+    assert corrected.get_xydata().tolist() == [[10, 1], [30, 1]]

@@ -11,15 +11,24 @@ import numpy as np
 import ssmc_jax as ssmc
 from benchmarks.accelerators.absent import Call
 from ssmc_jax import problems, schedules, trees
+from ssmc_jax.backends import for_all_moving
 from ssmc_jax.ensemble.devices import run_batches
+from ssmc_jax.ensemble.diffusions import Course, Projector
+from ssmc_jax.ensemble.instances import Instances
+from ssmc_jax.ensemble.ladders import Climb
 from ssmc_jax.ensemble.measurement import Measurement
 from ssmc_jax.ensemble.pacing import Run, paced_call
-from ssmc_jax.kernels import BirthDeath, FlemingViot, Step, Sweep
+from ssmc_jax.kernels import BirthDeath, FlemingViot, Metropolis, Step, Sweep
+from ssmc_jax.kernels.base import Start, fitted
+from ssmc_jax.kernels.diffusion import Guide
+from ssmc_jax.physics.projections import errors_of
 from ssmc_jax.solver.answers.descent import Descent
 from ssmc_jax.solver.engine.annealer import Annealer
 from ssmc_jax.solver.engine.program import advance
 from ssmc_jax.solver.moves import METHODS
 from ssmc_jax.solver.options import Options
+from ssmc_jax.statistics.reducers.diffusions import DiffusionReducer
+from ssmc_jax.statistics.reducers.ladders import LadderReducer
 from tests.instances import random_clauses, random_ising, random_maxsat, torus
 
 RUNS, WALKERS = 4, 64
@@ -130,9 +139,42 @@ def solving(name: str, method: str) -> Call:
 
 
 def sampled(run: Callable[[], Run], of: str) -> Call:
-    job = Measurement(jax.random.key(0), run(), {"mean": ssmc.reducers.mean(of)}).reusable()
+    return streamed(run(), ssmc.reducers.mean(of))
+
+
+def drawn_glass(key: jax.Array) -> problems.QuadraticProblem:
+    return problems.ising(None, jax.random.normal(key, (128,)), edges=torus(8))
+
+
+def streamed(run: Callable, reducer: ssmc.reducers.Reducer) -> Call:
+    job = Measurement(jax.random.key(0), run, {"all": reducer}).reusable()
     batches = functools.partial(run_batches, batch=RUNS, slots=2)
     return Call(batches, (job, np.uint32(0), np.uint32(0), np.int32(1)), chips=4)
+
+
+def climbing(space: str | None, kind: type) -> Call:
+    """What `thermodynamics` streams. With no space, each run draws one."""
+    instances, betas = Instances.of(SPACES[space]() if space else drawn_glass), (0, 0.1, 0.2)
+    kernel, instances = fitted(kind(1.0, 2, resampling="systematic"), instances)
+    run = Climb(instances, kernel, Start(WALKERS), np.array(betas), (("sum", jnp.sum),))
+    return streamed(run, LadderReducer(None, betas, 0, 0.0, 0.0, WALKERS, not space))
+
+
+def projector(space: str | None) -> Projector:
+    instances = Instances.of(for_all_moving(SPACES[space]()) if space else drawn_glass)
+    return Projector(instances, Guide(0.2), Start(WALKERS), Course(*np.int32([16, 4, 64])))
+
+
+def projecting(space: str | None) -> Call:
+    reducer = DiffusionReducer(None, 0.0, 0.0, 0.2, 16, 64, WALKERS, not space)
+    return streamed(projector(space), reducer)
+
+
+def fitting_a_guide(space: str) -> Call:
+    def fit(run: Projector, key: jax.Array, alphas: jax.Array) -> jax.Array:
+        return errors_of(*run.begin(key), alphas)
+
+    return Call(fit, (projector(space), jax.random.key(0), np.linspace(0, 1, 21)))
 
 
 def _table() -> dict[str, Callable[[], Call]]:
@@ -145,6 +187,15 @@ def _table() -> dict[str, Callable[[], Call]]:
         for (name, kernel), space in itertools.product(kernels.items(), spaces):
             if name in ("step", "sweep") or space not in _ALIKE_IN_A_STEP:
                 add(f"{name} on {space}", simulated, space, kernel)
+    for space in ("MaxSAT", "bit strings", "a graph", "a user's space"):
+        add(f"Metropolis on {space}", simulated, space, Metropolis(sweeps=2))
+    add("systematic sweep", simulated, "Max-Cut", Sweep(resampling="systematic"))
+    for space in ("Max-Cut", "dense couplings", "a user's space", None):
+        kind, name = Metropolis if space == "a user's space" else Sweep, space or "drawn couplings"
+        add(f"thermodynamics of {name}", climbing, space, kind)
+    for space in ("Max-Cut", "bit strings", "a graph", "a user's space", None):
+        add(f"ground state of {space or 'drawn couplings'}", projecting, space)
+    add("the fit of a guide", fitting_a_guide, "Max-Cut")
     add("adaptive step with records", simulated, "MaxSAT", Step(), record=lambda x: x.energies)
     add("step from a distribution", simulated, "a graph", Step(), start=np.arange(5.0))
     add("heat-bath sweep", simulated, "Max-Cut", Sweep(sweeps=3, rule="heat-bath"))
@@ -174,4 +225,5 @@ def _table() -> dict[str, Callable[[], Call]]:
 
 PROGRAMS = _table()
 # Their loops have lengths that only the data tell, so they may wait for the host inside a step.
-WAITING = ("sequential sweep", "as an argument", "solve by sweep")
+# The last has no step.
+WAITING = ("sequential sweep", "as an argument", "solve by sweep", "the fit of a guide")

@@ -9,7 +9,7 @@ _NEVER_ACCEPTED = 20.0  # β × change beyond which no number is drawn
 
 
 @numba.njit(inline="always")
-def _uniform(state):
+def uniform(state):
     """SplitMix64: the next state, and a number in [0, 1)."""
     state += np.uint64(0x9E3779B97F4A7C15)
     mixed = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -54,7 +54,7 @@ def sweep_anneal(starts, others, couplings, fields, betas, walkers, seed):
     energies, survivors = np.zeros(walkers), np.empty(walkers, np.int64)
     for walker in range(walkers):
         for i in range(variables):
-            state, draw = _uniform(state)
+            state, draw = uniform(state)
             spins[walker, i] = 1 if draw < 0.5 else -1
         for i in range(variables):
             pull = fields[i]
@@ -71,7 +71,7 @@ def sweep_anneal(starts, others, couplings, fields, betas, walkers, seed):
                 if change > 0:
                     if beta * change > _NEVER_ACCEPTED:
                         continue
-                    state, draw = _uniform(state)
+                    state, draw = uniform(state)
                     if draw >= np.exp(-beta * change):
                         continue
                 own[i] = -own[i]
@@ -84,13 +84,13 @@ def sweep_anneal(starts, others, couplings, fields, betas, walkers, seed):
                 _copy(own, best)
         lowest, cooling, alive = energies.min(), beta - betas[max(sweep - 1, 0)], 0
         for walker in range(walkers):
-            state, draw = _uniform(state)
+            state, draw = uniform(state)
             died[walker] = draw >= np.exp(-cooling * (energies[walker] - lowest))
             survivors[alive] = walker
             alive += not died[walker]
         for walker in range(walkers):
             if died[walker]:
-                state, draw = _uniform(state)
+                state, draw = uniform(state)
                 parent = survivors[int(draw * alive)]
                 _copy(spins[parent], spins[walker])
                 _copy(pulls[parent], pulls[walker])
@@ -113,7 +113,7 @@ def step_runs(starts, left, right, signs, clauses, drive, duration, walkers, run
         for walker in range(walkers):
             site = false[walker]
             for i in range(variables):
-                state, draw = _uniform(state)
+                state, draw = uniform(state)
                 site[2 * i], site[2 * i + 1] = draw < 0.5, draw >= 0.5
             energies[walker] = 0
             for c in range(len(clauses)):
@@ -132,7 +132,7 @@ def step_runs(starts, left, right, signs, clauses, drive, duration, walkers, run
             dt = min(1 / (a + highest - lowest), duration - time + 1e-9)
             alive = deaths = 0
             for walker in range(walkers):
-                state, draw = _uniform(state)
+                state, draw = uniform(state)
                 if draw < dt * (energies[walker] - lowest):
                     dead[deaths] = walker
                     deaths += 1
@@ -140,7 +140,7 @@ def step_runs(starts, left, right, signs, clauses, drive, duration, walkers, run
                 survivors[alive] = walker
                 alive += 1
                 if 1 - draw < dt * a:
-                    state, draw = _uniform(state)
+                    state, draw = uniform(state)
                     i, pull = int(draw * variables), 0
                     for k in range(starts[i], starts[i + 1]):
                         pull += signs[k] * np.int32(
@@ -150,7 +150,7 @@ def step_runs(starts, left, right, signs, clauses, drive, duration, walkers, run
                     false[walker, 2 * i] ^= 1
                     false[walker, 2 * i + 1] ^= 1
             for death in range(deaths):
-                state, draw = _uniform(state)
+                state, draw = uniform(state)
                 parent = survivors[int(draw * alive)]
                 _copy(false[parent], false[dead[death]])
                 energies[dead[death]] = energies[parent]

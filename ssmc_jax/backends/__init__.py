@@ -3,7 +3,15 @@
 # ruff: noqa: F401
 from ssmc_jax.backends import slots
 from ssmc_jax.backends.acceptance import Acceptance
-from ssmc_jax.backends.choice import FORMS, LaidOut, Task, lay_out, layout_of, tightened
+from ssmc_jax.backends.choice import (
+    FORMS,
+    LaidOut,
+    Task,
+    for_all_moving,
+    lay_out,
+    layout_of,
+    tightened,
+)
 from ssmc_jax.backends.colouring import greedy_colours
 from ssmc_jax.backends.cpu.compiler import compile_quickly, prefer_quick_compiling
 from ssmc_jax.backends.interface import Layout, Positions, StringLayout, TermLayout

@@ -10,7 +10,7 @@ from ssmc_jax.backends.accelerator.blocks import MatrixBlocks
 from ssmc_jax.backends.accelerator.colours import Colours
 from ssmc_jax.backends.accelerator.gathers import Gathers
 from ssmc_jax.backends.cpu.fields import KeptFields
-from ssmc_jax.backends.cpu.lanes import Lanes
+from ssmc_jax.backends.cpu.lanes import Lanes, ShortLanes
 from ssmc_jax.backends.cpu.records import is_worth_counting
 from ssmc_jax.backends.cpu.sliced import BitSliced
 from ssmc_jax.backends.generic import AnySites, AnyStrings, CountedStrings, GraphSites, TreeNodes
@@ -96,6 +96,14 @@ def tightened(tree: Any, task: Task) -> Any:
     return jax.tree.map(tighten, tree, is_leaf=is_space)
 
 
+def for_all_moving(space: Space) -> Space:
+    """Tightened for steps in which every walker tries a move."""
+    space = tightened(space, Task())
+    if not (isinstance(space, LaidOut) and isinstance(lanes := space.layouts["Lanes"], Lanes)):
+        return space
+    return space.replace(layouts=space.layouts | {"Lanes": ShortLanes.instead_of(lanes)})
+
+
 def layout_of(space: Space | Layout, task: Task = Task()) -> Layout:  # noqa: B008
     """A layout stands for itself."""
     if isinstance(space, Layout):
@@ -103,7 +111,9 @@ def layout_of(space: Space | Layout, task: Task = Task()) -> Layout:  # noqa: B0
     if isinstance(space, LaidOut):
         return space.layout_for(task).replace(offset=space.offset, flip_rate=space.flip_rate)
     if task.form is not None and not isinstance(space, Hypercube):
-        raise TypeError(f"the sweep needs bit strings, not a {type(space).__name__}")
+        raise TypeError(
+            f"the sweep needs bit strings, not a {type(space).__name__}: use kernel='metropolis'"
+        )
     if task.form == "colour":
         raise ValueError("colour classes need a space from ssmc.space_of; use form='auto'")
     if isinstance(space, Hypercube):

@@ -1,16 +1,21 @@
 """Layouts that call a space's own methods, and suit any device."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ssmc_jax.backends.acceptance import Acceptance
 from ssmc_jax.backends.indexing import loop
-from ssmc_jax.backends.interface import Layout, Positions, StringLayout, Swept
+from ssmc_jax.backends.interface import Layout, OfMoves, Positions, StringLayout, Swept
 from ssmc_jax.backends.packed import PackedBits, flipped
 from ssmc_jax.core.pytrees import select, take, usual_promotion
 from ssmc_jax.core.randomness import Stream
 from ssmc_jax.spaces import Graph, Hypercube, Landscape, Sites, Space, Tree
+
+_ASYMMETRY = 1e-4  # of rates, relative to their size, that rounding cannot explain
+_MOST_LISTED = 256  # moves from one site
 
 
 class AnySites(Layout):
@@ -66,12 +71,31 @@ class GraphSites(AnySites):
     def has_negative_rate(self) -> Array:
         return self.space.has_negative_rate()
 
+    def is_asymmetric(self) -> Array:
+        """Each edge's rate is weighed by a hash that changes sign with its direction."""
+        graph, ends = self.space, (self.space.sources, self.space.targets)
+        there, back = (Stream(*jnp.uint32(way)).fold(0).low >> 8 for way in (ends, ends[::-1]))
+        flows = graph.edge_rates * (there.astype(float) - back.astype(float))
+        flows /= jnp.max(jnp.abs(flows))
+        return jnp.sum(flows) ** 2 > _ASYMMETRY**2 * jnp.sum(flows**2)
+
+    def over_moves(self, stream: Stream, positions: Array, energies: Array, term: OfMoves) -> Array:
+        if self.space.most_moves > _MOST_LISTED:
+            return super().over_moves(stream, positions, energies, term)
+
+        def add(rank: Array, total: Array) -> Array:
+            ends, rates = self.space.move(positions, rank)
+            return total + jnp.where(rates > 0, rates * term(ends, self.energies(ends)), 0)
+
+        return loop(0, self.space.most_moves, add, jnp.zeros_like(energies))
+
     def _neighbours(self, stream: Stream, positions: Array, walkers: int) -> Array:
         return self.space.neighbour(stream, positions)
 
 
 class TreeNodes(AnySites):
     space: Tree
+    has_walls: ClassVar[bool] = False
 
     def encode(self, sites: Sites) -> Positions:
         root = self.space.root
@@ -102,12 +126,13 @@ class AnyStrings(StringLayout):
             def visit(variable: Array, swept: Swept) -> Swept:
                 words, energies, slopes = swept
                 after = jax.vmap(self.energy_after_flip, (0, None, 0))(words, variable, energies)
-                taken = acceptance.takes(after - energies, thresholds(variable))
-                # An energy that is not finite must reach the guard even where the flip is refused.
+                offered = jnp.isfinite(change := after - energies)
+                taken = offered & acceptance.takes(change, thresholds(variable))
+                # A faulty energy must reach the guard even where the flip is refused.
                 return Swept(
                     jax.vmap(flipped, (0, None, 0))(words, variable, taken),
-                    jnp.where(taken | ~jnp.isfinite(after), after, energies) + 0 * energies,
-                    acceptance.with_slope(slopes, after - energies, taken),
+                    jnp.where(taken | self.is_faulty(after), after, energies),
+                    acceptance.with_slope(slopes, change, taken, offered),
                 )
 
             return loop(0, self.variables, visit, swept)

@@ -1,12 +1,16 @@
 """All that a kernel asks of a machine."""
 
-from typing import Any, NamedTuple, Self
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, vmap
 
 from ssmc_jax.backends.acceptance import Acceptance
+from ssmc_jax.backends.indexing import loop
 from ssmc_jax.backends.packed import PackedBits, flipped, words_for
 from ssmc_jax.core.pytrees import Numbers, Pytree, static
 from ssmc_jax.core.randomness import Stream
@@ -14,6 +18,7 @@ from ssmc_jax.problems.terms import Terms
 from ssmc_jax.spaces import Sites
 
 Positions = Any  # a population's sites as a layout holds them: a pytree, walkers on its first axes
+OfMoves = Callable[[Positions, Array], Array]  # from the ends of moves and their energies
 
 
 class Swept(NamedTuple):
@@ -24,6 +29,8 @@ class Swept(NamedTuple):
 
 class Layout(Pytree):
     """How the walkers of one space are held and moved, a whole population at a time."""
+
+    has_walls: ClassVar[bool] = True  # whether an energy may be +∞, which marks a forbidden site
 
     def draw(self, stream: Stream, walkers: int) -> Positions:
         """From the space's default start."""
@@ -39,8 +46,22 @@ class Layout(Pytree):
         """Whether some edge's rate is negative, which a sum of rates can hide."""
         return jnp.asarray(False)
 
+    def is_asymmetric(self) -> Array:
+        """Whether some move is known to have another rate than its reverse."""
+        return jnp.asarray(False)
+
+    def variables_in(self, positions: Positions) -> int:
+        """The numbers in one site."""
+        return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(positions))
+
     def energies(self, positions: Positions) -> Array:
         raise NotImplementedError
+
+    def forbids(self, energies: Array) -> Array:
+        return energies == jnp.inf if self.has_walls else jnp.zeros(energies.shape, bool)
+
+    def is_faulty(self, energies: Array) -> Array:
+        return ~(jnp.isfinite(energies) | self.forbids(energies))
 
     def out_rates(self, positions: Positions) -> Array:
         raise NotImplementedError
@@ -50,6 +71,17 @@ class Layout(Pytree):
     ) -> tuple[Positions, Array]:
         """Positions and energies after the `moving` walkers take one move each."""
         raise NotImplementedError
+
+    def over_moves(
+        self, stream: Stream, positions: Positions, energies: Array, term: OfMoves
+    ) -> Array:
+        """Σ rate × term over each walker's moves. Where they cannot be listed, from a sample."""
+        draws, all_of_them = max(self.variables_in(positions), 8), jnp.ones(len(energies), bool)
+
+        def add(number: Array, total: Array) -> Array:
+            return total + term(*self.jump(stream.fold(number), positions, energies, all_of_them))
+
+        return self.out_rates(positions) * loop(0, draws, add, jnp.zeros_like(energies)) / draws
 
     @property
     def steps_a_recount(self) -> Array | None:
@@ -87,6 +119,19 @@ class StringLayout(Layout):
         words = vmap(flipped)(positions.words, variables, moving)
         return positions.replace(words=words), jnp.where(moving, after, energies)
 
+    def variables_in(self, positions: PackedBits) -> int:
+        return self.variables
+
+    def over_moves(
+        self, stream: Stream, positions: PackedBits, energies: Array, term: OfMoves
+    ) -> Array:
+        def add(variable: Array, total: Array) -> Array:
+            after = vmap(self.energy_after_flip, (0, None, 0))(positions.words, variable, energies)
+            words = vmap(flipped, (0, None, None))(positions.words, variable, True)
+            return total + term(positions.replace(words=words), after)
+
+        return self.flip_rate * loop(0, self.variables, add, jnp.zeros_like(energies))
+
     def flip(self, positions: PackedBits, flips: Array) -> PackedBits:
         """With every bit flipped that is set in `flips[walker, variable]`."""
         return positions.replace(words=positions.words ^ PackedBits.pack(flips).words)
@@ -104,6 +149,7 @@ class TermLayout(StringLayout):
     """The strings of a problem, with tables built from its terms."""
 
     offset: Numbers
+    has_walls: ClassVar[bool] = False
 
     @classmethod
     def of(cls, terms: Terms, rounded: bool) -> Self | None:

@@ -1,11 +1,16 @@
 """From a problem to the space that kernels walk on."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from ssmc_jax.backends.choice import LaidOut
-from ssmc_jax.core.pytrees import Scalar
-from ssmc_jax.problems import MaxSatProblem, as_problem
-from ssmc_jax.spaces import Hypercube
+from ssmc_jax.backends.reweighting import layouts_with, sums_of
+from ssmc_jax.core.errors import warn
+from ssmc_jax.core.pytrees import Scalar, set_fields, take
+from ssmc_jax.problems import MaxSatProblem
+from ssmc_jax.problems.constructors import as_any_problem
+from ssmc_jax.problems.traced import TracedProblem
+from ssmc_jax.spaces import Hypercube, TermSpace
 
 
 def space_of(
@@ -23,14 +28,35 @@ def space_of(
 
     The sweep takes the fastest layout by itself. `bit_sliced` asks for that one on any device, and
     even for dense couplings, where it pays for small whole weights and hundreds of walkers.
+
+    The problem's weights may be traced. The sweep then adds them as floats, whatever they are.
     """
-    terms = (problem := as_problem(problem)).terms
-    if isinstance(problem, MaxSatProblem):
-        if hard_weight is None:
-            hard_weight = terms.weights.sum() + terms.constant + 1
+    problem = as_any_problem(problem)
+    if hard_weight is not None:
+        if not (isinstance(problem, MaxSatProblem) or getattr(problem, "has_clauses", False)):
+            raise ValueError("hard_weight is for MaxSAT: this problem has no hard clauses")
         if not 0 < hard_weight < np.inf:
             raise ValueError(f"hard_weight must be finite and above 0; got {hard_weight}")
-        terms = terms.penalised(hard_weight)
-    elif hard_weight is not None:
-        raise ValueError("hard_weight is for MaxSAT: this problem has no hard clauses")
+    if isinstance(problem, TracedProblem):
+        if bit_sliced:
+            warn("bit_sliced is for counting whole weights: with traced ones it is ignored")
+        return _traced_space(problem, flip_rate, hard_weight)
+    terms = problem.terms
+    if isinstance(problem, MaxSatProblem):
+        terms = terms.penalised(hard_weight or terms.weights.sum() + terms.constant + 1)
     return LaidOut(terms, flip_rate, bool(bit_sliced))
+
+
+def _traced_space(
+    problem: TracedProblem, flip_rate: Scalar | None, hard_weight: float | None
+) -> LaidOut:
+    numbers = jnp.concatenate([jnp.asarray(x, float).ravel() for x in problem.numbers.parts])
+    starts, sources, factors = problem.shares
+    used = np.isin(np.arange(len(numbers)), sources[factors != 0])  # a tautology's weight is not
+    numbers = jnp.append(numbers, hard_weight or jnp.sum(numbers, where=used) + 1)
+    sums = sums_of(take(numbers, sources.astype(np.int32)) * jnp.asarray(factors, float), starts)
+    TermSpace.__init__(space := object.__new__(LaidOut), problem.pattern, flip_rate)
+    weights = jnp.pad(sums[:-1], (0, len(space.weights) + 1 - len(sums)))
+    set_fields(space, weights=weights, offset=sums[-1], bit_sliced=False)
+    set_fields(space, layouts=layouts_with(problem.pattern, sums[:-1]))
+    return space

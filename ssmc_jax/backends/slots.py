@@ -4,12 +4,13 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ssmc_jax.backends.cpu.compiler import stored
 from ssmc_jax.backends.packed import WORD, PackedBits
 from ssmc_jax.backends.platforms import on_cpu
-from ssmc_jax.core.pytrees import Scalar, take
+from ssmc_jax.core.pytrees import Scalar, indices, take
 from ssmc_jax.core.randomness import Stream
 from ssmc_jax.spaces import Sites
 
@@ -67,6 +68,29 @@ def draw_among(stream: Stream, eligible: Array) -> Array:
     return nth_true(eligible, stored(stream).below(count, eligible.shape))
 
 
+def systematic_parents(stream: Stream, weights: Array) -> Array:
+    """From one random offset. A walker with any copy keeps its own slot."""
+    count = len(weights)
+    # Whole numbers add up alike on every device. Rounding them at random adds no bias.
+    noise = stream.uniform(weights.shape).astype(weights.dtype)
+    scaled = weights * float((2**31 - 1) // count // 2)
+    whole = jnp.floor(scaled)
+    running = _running_sum(stored(whole.astype(jnp.int32) + (noise < scaled - whole).astype("i4")))
+    places = running.astype(float) * (count / running[-1].astype(float))
+    beyond = places - jnp.floor(places) > stream.fold(0).uniform(()).astype(places.dtype)
+    ends = jnp.minimum(places.astype(jnp.int32) + beyond.astype(jnp.int32), count)
+    copies = jnp.diff(stored(jnp.where(running == running[-1], count, ends)), prepend=np.int32(0))
+    spare, vacant = _running_sum(
+        jnp.stack([jnp.maximum(copies - 1, 0), (copies == 0).astype("i4")])
+    )
+    donors = jnp.searchsorted(spare, vacant, method="scan_unrolled").astype(jnp.int32)
+    return jnp.where(copies == 0, jnp.minimum(donors, count - 1), indices(count))
+
+
+def _running_sum(values: Array) -> Array:
+    return stored(jnp.cumsum(values, axis=-1, dtype=jnp.int32))
+
+
 def gathered(walkers: Walkers, slots: Array) -> tuple[Walkers, Array]:
     """The walkers in these slots; and the slots again, for those who read them next."""
     slots = stored(slots)
@@ -76,6 +100,11 @@ def gathered(walkers: Walkers, slots: Array) -> tuple[Walkers, Array]:
 def draws(stream: Stream, like: Array) -> Array:
     """A uniform number for each slot, for laws that read it more than once."""
     return stored(stored(stream).uniform(like.shape)).astype(like.dtype)
+
+
+def shared(values: Walkers) -> Walkers:
+    """The same, for values that are costly to work out and have several readers."""
+    return stored(values)
 
 
 def largest(values: Array) -> Array:
@@ -101,6 +130,13 @@ def slot_of_least(values: Array) -> tuple[Array, Array]:
     """And that value. It is cheaper than argmin on a CPU."""
     least, slots = jnp.min(values), jnp.arange(len(values), dtype=jnp.int32)
     return jnp.max(jnp.where(values == least, slots, 0)), least
+
+
+def mean_group_size(labels: Array) -> Array:
+    """Over the walkers, how many have the same label."""
+    labels, slots = jnp.sort(labels), indices(len(labels))
+    firsts = lax.cummax(jnp.where(labels != jnp.roll(labels, 1), slots, 0))
+    return 2 * jnp.mean((slots - firsts).astype(float)) + 1
 
 
 def first_of_each(labels: Sites, present: Array) -> Array:

@@ -28,7 +28,7 @@ COMMANDS = {
     "reproduce": ("reproduce", "check the paper's claims, with figures"),
     "bench": ("bench", "check the laws on this machine's device, and measure its speed"),
     "tune": ("tune", "learn a schedule on some instances"),
-    "sample": ("sample", "estimate success over many runs, on a file or a tree"),
+    "sample": ("sample", "estimate success, thermodynamics or a ground state from many runs"),
 }
 
 _BAD_INPUT = 2

@@ -17,7 +17,18 @@ if TYPE_CHECKING:
 
 _USUAL_RUNS = 1000
 _SAME_IN_PYTHON = "time_limit precision tolerance confidence checkpoint checkpoint_every"
-_ONLY_FOR_FILES = ("format", "instance", "target", "duration", "strength", "selection", "dt")
+_OPTIONS_OF = {
+    "tree": "method depth",
+    "file": "format instance method target duration strength selection dt",
+    "beta": "format instance beta sweeps",
+    "field": "format instance field rounds transient",
+}
+_SPOKEN = {
+    "tree": "a tree",
+    "file": "a file's grid of methods",
+    "beta": "thermodynamics",
+    "field": "a ground state",
+}
 
 
 _finite = number(float, math.isfinite, "a finite number")
@@ -42,7 +53,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     axis("--selection", _finite, "X", "of the sweep; default: 1, and 0 is simulated annealing")
     axis("--dt", _finite, "DT", "default: 1 for the sweep, or else adaptive")
 
-    ending = f"At the first of these; without any, after {_USUAL_RUNS} runs."
+    meaning = "In place of the grid's methods, for a file. --walkers then takes one value."
+    physics = parser.add_argument_group("thermodynamics, or a ground state", meaning)
+    either = partial(adder(physics.add_mutually_exclusive_group()), nargs="+")
+    either("--beta", _finite, "B", "a row for each rising β; given one, for a ladder up to it")
+    either("--field", _finite, "G", "a row for the ground state in each transverse field")
+    adder(physics)("--sweeps", count, "K", "at each β; default: 10")
+    adder(physics)(
+        "--rounds", count, "K", "that a ground state measures; by default a pilot's choice"
+    )
+    adder(physics)("--transient", count, "K", "rounds that it discards first; likewise")
+
+    ending = (
+        f"At the first of these. Without any: {_USUAL_RUNS} runs, 32 for --beta, 16 for --field."
+    )
     add = adder(parser.add_argument_group("when a row is done", ending))
     add("--runs", _run_count, "R", "such as 5000 or 1e7")
     add("--time-limit", _finite, "SECONDS", "without compiling")
@@ -62,9 +86,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    for name in _ONLY_FOR_FILES if arguments.tree else ("depth",):
+    job = next((name for name in ("tree", "beta", "field") if getattr(arguments, name)), "file")
+    for name in sorted(set(" ".join(_OPTIONS_OF.values()).split()) - set(_OPTIONS_OF[job].split())):
         if getattr(arguments, name) is not None:
-            raise InputError(f"--{name} is not for a {'tree' if arguments.tree else 'file'}")
+            raise InputError(f"--{name} is not for {_SPOKEN[job]}")
     if not 0 <= arguments.seed < 2**32:  # a larger one would mean another key with x64 off
         raise InputError(f"--seed must be from 0 to {2**32 - 1}")
     problem = None
@@ -98,8 +123,10 @@ def _rows(arguments: argparse.Namespace, problem: Any) -> "Rows":
     runs = arguments.runs or (None if limited else _USUAL_RUNS)
     devices = jax.devices("cpu") if arguments.cpu_devices else None
     with jax.enable_x64(problem is not None):  # single precision would blur large objectives
-        study = studies.of_file(arguments, problem) if problem else studies.of_tree(arguments)
         key = jax.random.key(arguments.seed)
+        if arguments.beta or arguments.field:
+            return studies.of_physics(key, arguments, problem, devices=devices, **options)
+        study = studies.of_file(arguments, problem) if problem else studies.of_tree(arguments)
         rows = sample_grid(key, *study, runs=runs, devices=devices, **options)
     return studies.with_runs_to_solution(rows, arguments.confidence, anytime=limited)
 

@@ -2,12 +2,18 @@
 
 import argparse
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 
 from ssmc_jax import reducers, schedules, stats, trees
 from ssmc_jax.backends import space_of
 from ssmc_jax.core.errors import InputError
 from ssmc_jax.ensemble.simulation import Simulation
+from ssmc_jax.physics.ground_states import ground_state
+from ssmc_jax.physics.thermodynamics import thermodynamics
 from ssmc_jax.problems import MaxSatProblem, Problem
 from ssmc_jax.solver.calibration import energy_scale
 from ssmc_jax.statistics.reducers.tables import Rows
@@ -75,6 +81,30 @@ def of_file(arguments: argparse.Namespace, problem: Problem) -> Study:
         kept["success"] = reducers.successes(lambda result: result.best_energy <= level)
     kept["objective"] = reducers.mean(lambda result: sign * result.best_energy)
     return Study(build, axes, kept)
+
+
+def of_physics(key: Any, arguments: argparse.Namespace, problem: Problem, **options: Any) -> Rows:
+    """Energies are those of `space_of`: a cut is negated."""
+    if len(arguments.walkers or ()) > 1:
+        raise InputError("--walkers takes one value with --beta or --field")
+    given = {name: getattr(arguments, name) for name in ("runs", "sweeps", "rounds", "transient")}
+    given["walkers"] = arguments.walkers and arguments.walkers[0]
+    options |= {name: value for name, value in given.items() if value is not None}
+    space, folder = space_of(problem), options.pop("checkpoint")
+    if folder is not None:
+        (folder := Path(folder).expanduser()).mkdir(parents=True, exist_ok=True)
+    if betas := arguments.beta:
+        path, betas = folder and folder / "thermodynamics.ssmc", betas if betas[1:] else betas[0]
+        return thermodynamics(key, space, betas, checkpoint=path, **options).rows()
+
+    def row(field: float) -> dict[str, Any]:
+        own = jax.random.fold_in(key, np.float32(field).view(np.uint32))
+        path = folder and folder / f"field {field!r}.ssmc"
+        return {"field": field} | ground_state(
+            own, space, field, checkpoint=path, **options
+        ).rows()[0]
+
+    return Rows(map(row, arguments.field))
 
 
 def with_runs_to_solution(rows: Rows, confidence: float, anytime: bool) -> Rows:

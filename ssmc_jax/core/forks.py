@@ -32,3 +32,7 @@ def require_unforked() -> None:
             "this process was forked after JAX had started, and JAX would hang in it: use the "
             '"spawn" start method, as in multiprocessing.get_context("spawn").Pool()'
         )
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -31,10 +31,13 @@ class Fault(enum.IntFlag):
     RATE_ABOVE_BOUND = 64
     EXTINCT = 128
     UNRESOLVED = 256
+    ASYMMETRIC = 512
+    BAD_GUIDE = 1024
 
 
 _ADVICE = {
-    Fault.NAN_ENERGY: "NaN energy: the space gave a NaN or infinite energy; use a finite penalty",
+    Fault.NAN_ENERGY: "NaN energy: the space gave NaN or -∞, or its terms overflowed; an "
+    "energy is a finite number, or +∞ at a forbidden site",
     Fault.NEGATIVE_RATE: "negative rate: a rate, the duration, or the schedule's a, b or β is "
     "negative or NaN",
     Fault.TIME_STEP_TOO_LARGE: "time step too large: a walker's probability to stay is negative; "
@@ -46,9 +49,12 @@ _ADVICE = {
     "a negative entry or no mass",
     Fault.RATE_ABOVE_BOUND: "rate above its bound: the schedule exceeds the bound used for "
     "thinning; give a larger one",
-    Fault.EXTINCT: "extinct population: every walker died; use more walkers or a smaller dt",
+    Fault.EXTINCT: "extinct population: every walker died, or began at a forbidden site; use more "
+    "walkers or a smaller dt",
     Fault.UNRESOLVED: "unresolved: the exact solution needs more steps than max_steps; raise it, "
     "or the tolerance",
+    Fault.ASYMMETRIC: "asymmetric rates: Metropolis needs one rate for a move and its reverse",
+    Fault.BAD_GUIDE: "bad guide: it must be finite and above 0 at every site that is not forbidden",
 }
 
 

@@ -76,10 +76,11 @@ class Runner:
         mesh: Mesh,
         runs: int | None,
         chunk: int | None,
+        threads: int = 1,
     ) -> None:
         batch = full_batch(outline, measurement.walkers, mesh)
         if runs is not None:
-            batch = min(batch, 1 << (-(-runs // mesh.size) - 1).bit_length())
+            batch = min(batch, 1 << (-(-runs // (mesh.size * threads)) - 1).bit_length())
         if chunk is not None:
             batch = min(batch, max(1, chunk // mesh.size))
         held = min(_CHUNK_RUNS, _CHUNK_BYTES // outline.observed_bytes)
@@ -92,8 +93,9 @@ class Runner:
             slots = max(1, held // batch)
             return run_batches.lower(placed, *numbers, mesh=mesh, batch=batch, slots=slots)
 
-        batch, program = largest_fitting(lower, batch, _room(mesh), *_TOO_LARGE)
-        self.round = batch * mesh.size  # runs in one batch on every device
+        batch, program = largest_fitting(lower, batch, _room(mesh) // threads, *_TOO_LARGE)
+        self._stride = batch * mesh.size  # runs in one batch on every device
+        self.round = self._stride * threads
         self.most = min(max(1, held // batch) * self.round, chunk or 2**63)
         self._call, self._double = functools.partial(program, placed), jax.enable_x64.value
         # Several processes must make their calls and their broadcasts in one order.
@@ -110,22 +112,26 @@ class Runner:
         return received(sent(first), self._ahead)
 
     def _send(self, first: int, count: int) -> Callable[[], Chunk]:
-        high, low = divmod(first, 2**32)
-        rounds = -(-count // self.round)
+        each, end = -(-count // self.round) * self._stride, first + count
+        # In other threads, so that Ctrl-C need not wait for a long run to end.
+        workers = ThreadPoolExecutor(self.round // self._stride)
+        parts = [
+            workers.submit(self._compute, k, min(each, end - k)) for k in range(first, end, each)
+        ]
+        workers.shutdown(wait=False)
+        return lambda: jax.tree.map(
+            lambda *x: np.concatenate(x), *(part.result() for part in parts)
+        )
+
+    def _compute(self, first: int, count: int) -> Chunk:
+        (high, low), rounds = divmod(first, 2**32), -(-count // self._stride)
 
         def listed(filled: np.ndarray) -> np.ndarray:
-            return filled.reshape(len(filled) * self.round, *filled.shape[2:])[:count]
+            return filled.reshape(len(filled) * self._stride, *filled.shape[2:])[:count]
 
-        def compute() -> Chunk:
-            with jax.enable_x64(self._double):
-                filled = self._call(np.uint32(low), np.uint32(high), np.int32(rounds))
-                return Chunk(*jax.tree.map(listed, jax.device_get(filled)))
-
-        # In another thread, so that Ctrl-C need not wait for a long run to end.
-        worker = ThreadPoolExecutor(1)
-        future = worker.submit(compute)
-        worker.shutdown(wait=False)
-        return future.result
+        with jax.enable_x64(self._double):
+            filled = self._call(np.uint32(low), np.uint32(high), np.int32(rounds))
+            return Chunk(*jax.tree.map(listed, jax.device_get(filled)))
 
 
 def _as_jax_holds_it(leaf: Any) -> Any:

@@ -86,7 +86,7 @@ def sample_grid(
                 [(labels, name, measurement)] = group
                 path = None if folder is None else folder / f"{name}.ssmc"
                 watcher = showing(show, len(samples), len(points))
-                samples[name] = job.run(measurement, path, watcher, labels)
+                samples[name] = job.run(measurement, path, watcher, {"labels": labels})
     return Rows(row_of([*p.labels.items(), *samples[p.name].row().items()]) for p in points)
 
 

@@ -13,8 +13,8 @@ from ssmc_jax.core.pytrees import Numbers, Pytree, static, take
 from ssmc_jax.ensemble.driver import Best, drive
 from ssmc_jax.ensemble.pacing import Run, RunState, run_all
 from ssmc_jax.ensemble.simulation import Simulation, begun, raised
-from ssmc_jax.kernels import Population, Step, StepInfo, Sweep
-from ssmc_jax.kernels.sweep import scored
+from ssmc_jax.kernels import Population, Step, StepInfo
+from ssmc_jax.kernels.thermal import ThermalKernel, scored
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces import Shift, Space
 
@@ -61,12 +61,16 @@ class _Scores(Pytree):
         return self.replace(best=self.best.after(population, info), totals=totals)
 
 
-def _scoring(kernel: Any) -> Any:
-    if isinstance(kernel, Sweep):
+def _scoring(kernel: Any, estimator: str) -> Any:
+    if isinstance(kernel, ThermalKernel):
+        if kernel.resampling == "systematic" and estimator == "score":
+            raise NotDifferentiableError(
+                "systematic resampling has no score: use estimator='lineage', or Bernoulli deaths"
+            )
         return scored(kernel)
     if not isinstance(kernel, Step):
         raise NotDifferentiableError(
-            "ssmc.expectation has gradients for the step and the sweep, not for "
+            "ssmc.expectation has gradients for the step, the sweep and Metropolis, not for "
             + type(kernel).__name__
         )
     if kernel.dt is None:
@@ -90,7 +94,7 @@ class _ScoredRun(Run):
         return RunState(stream, population, _Scores(Best.of(population), totals))
 
     def advance(self, state: RunState, until: Numbers) -> RunState:
-        kernel: Any = self.kernel if self.estimator is None else _scoring(self.kernel)
+        kernel: Any = _scoring(self.kernel, self.estimator) if self.estimator else self.kernel
         vector, rebuild = flattened(self.schedule)
 
         def jacobian(steps: Array) -> Array:

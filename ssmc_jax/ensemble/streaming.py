@@ -87,6 +87,7 @@ class Job:
     chunk: int | None
     checkpoint_every: float
     first_run: int = 0
+    threads: int = 1  # that call one device at once
 
     def __post_init__(self) -> None:
         if self.chunk is not None:
@@ -108,7 +109,7 @@ class Job:
         measurement: Measurement,
         path: str | os.PathLike[str] | None,
         watcher: Watcher | None,
-        labels: dict[str, Any] | None = None,
+        notes: dict[str, Any] | None = None,
     ) -> Sample:
         began = time.monotonic()
         if self.rule.wants_precision and measurement.reducers[0].fewest_runs is None:
@@ -117,13 +118,13 @@ class Job:
         tally = Tally.empty(measurement.reducers, outline.shapes[0])
         store = None
         if path is not None:
-            store = Checkpoint(path, self.mesh, self.rule, labels or {})
+            store = Checkpoint(path, self.mesh, self.rule, notes or {})
             # Traced as it was given: the numbers in its functions are part of what the job is.
             tally = store.resume(measurement, Outline(measurement), self.first_run, tally)
         if stopped_by := self._enough(tally):
             return self.sample_of(measurement, tally, stopped_by, time.monotonic() - began)
 
-        runner = Runner(program, outline, self.mesh, self.rule.runs, self.chunk)
+        runner = Runner(program, outline, self.mesh, self.rule.runs, self.chunk, self.threads)
         compile_seconds, earlier = time.monotonic() - began, tally.seconds
         pace = _Pace(self, runner)
         may_never_end = not (self.rule.runs or self.rule.time_limit or self.rule.tolerance)

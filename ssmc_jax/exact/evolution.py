@@ -12,7 +12,7 @@ from ssmc_jax.core.pytrees import is_traced, real_array, usual_promotion
 from ssmc_jax.exact.blocks import Blocks
 from ssmc_jax.exact.extrapolation import Extrapolation, Stepper
 from ssmc_jax.exact.integration import integrate
-from ssmc_jax.exact.listing import Edges, Flips, Operator, listed, operator_of, start_of
+from ssmc_jax.exact.listing import Edges, Flips, Operator, Walled, listed, operator_of, start_of
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.schedules.base import exposure, require_schedule, takes_doubles
 from ssmc_jax.schedules.shapes import warn_if_thermal
@@ -139,7 +139,10 @@ def _solve(
     start_type = complex if quantum else float
     warn_if_thermal(schedule, "an exact reference")
     shift, space = shift_in(space), centred(space)
-    operator = operator_of(space, schedule.stages, hermitian=quantum)
+    operator, kept = Walled.of(operator_of(space, schedule.stages, hermitian=quantum)), 0.0
+    if isinstance(operator, Walled):
+        with usual_promotion():
+            start, kept = operator.inside(start)
     strongest = _strongest(schedule)  # traced too if the schedule closes over something traced
     traced = is_traced(operator, strongest, start, shares)
     double = jax.enable_x64.value or (takes_doubles(schedule) and not traced)
@@ -157,6 +160,7 @@ def _solve(
         stepper, schedule, start = jax.tree.map(_in_working_precision, parts)
         flat, limits = _in_working_precision(shares.reshape(-1)), (tolerance, max_steps)
         states, logs, fault = integrate(stepper, schedule, start, flat, *limits, traced)
+        logs += _in_working_precision(kept)
         if shift is not None:
             exposures = jax.vmap(exposure, (None, 0))(schedule, flat * schedule.duration)
             logs -= _in_working_precision(shift.constant) * exposures * (1j if quantum else 1)

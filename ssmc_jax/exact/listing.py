@@ -140,6 +140,36 @@ class Edges(Operator):
         return jnp.zeros_like(flows, shape=state.shape).at[self.targets].add(flows)
 
 
+class Walled(Operator):
+    """What flows into a forbidden site is lost."""
+
+    whole: Operator
+    allowed: Any
+
+    @staticmethod
+    def of(whole: Operator) -> Operator:
+        arrays: Any = jnp if is_traced(whole.energies) else np
+        allowed = whole.energies != np.inf
+        if arrays is np and allowed.all():
+            return whole
+        return Walled(arrays.where(allowed, whole.energies, whole.energies.min()), whole, allowed)
+
+    def out_rates(self, stage: Any) -> Array:
+        return self.whole.out_rates(stage)
+
+    def inflow(self, stage: Any, state: Array) -> Array:
+        return jnp.where(self.allowed, self.whole.inflow(stage, state), 0)
+
+    def inside(self, start: Any) -> tuple[Any, Any]:
+        """The part of a start that is not forbidden, normalised; and the logarithm of its size."""
+        arrays: Any = jnp if is_traced(start, self.allowed) else np
+        start = arrays.where(self.allowed, start, 0)
+        size = arrays.linalg.norm(start) if start.dtype.kind == "c" else start.sum()
+        if arrays is np and size == 0:
+            raise ValueError("bad start: all of it is at forbidden sites")
+        return start / size, arrays.log(size)
+
+
 def _leaving(rates: Any, sources: Any, size: int) -> Any:
     if is_traced(rates, sources):
         return jnp.zeros((len(rates), size), float).at[:, sources].add(rates)

@@ -10,7 +10,7 @@ from scipy import sparse
 from ssmc_jax.core.errors import TooLargeError
 from ssmc_jax.core.guards import require_count
 from ssmc_jax.exact.listing import listed, rate_matrix, require_listable, spelled
-from ssmc_jax.spaces import Space
+from ssmc_jax.spaces import Graph, Space
 
 _MOST_STATES = 2**16
 
@@ -20,6 +20,12 @@ class Generator(NamedTuple):
 
     states: np.ndarray  # (sites ** walkers, walkers): each walker's site; the last varies fastest
     matrix: Any  # SciPy sparse; [y, x] is the rate from state x to y, and columns sum to 0
+
+
+def _finite_energies(graph: Graph) -> np.ndarray:
+    if np.inf in (energies := np.asarray(graph.energies, np.float64)):
+        raise ValueError("this reference needs finite rates of death, so no forbidden site")
+    return energies
 
 
 def drift(space: Space, counts: Any, a: float = 1.0, b: float = 1.0) -> np.ndarray:
@@ -33,7 +39,7 @@ def drift(space: Space, counts: Any, a: float = 1.0, b: float = 1.0) -> np.ndarr
     walkers = counts.sum(axis=-1, keepdims=True)
     if not ((counts >= 0).all() and (walkers > 1).all()):
         raise ValueError("counts must be at least 0 and add up to two walkers or more")
-    rates, energies = rate_matrix(graph), np.asarray(graph.energies, np.float64)
+    rates, energies = rate_matrix(graph), _finite_energies(graph)
     arrivals = (counts.reshape(-1, graph.size) @ rates.T).reshape(counts.shape)
     advantage = (counts @ energies)[..., None] - walkers * energies
     return a * (arrivals - counts * rates.sum(axis=0)) + b * counts * advantage / (walkers - 1)
@@ -48,7 +54,7 @@ def generator(space: Space, walkers: int, a: float = 1.0, b: float = 1.0) -> Gen
             f"generator takes at most {spelled(_MOST_STATES)}, and 16 walkers"
         )
     graph, count = listed(space), size**walkers
-    moves, deaths = a * rate_matrix(graph), b * np.asarray(graph.energies, np.float64)
+    moves, deaths = a * rate_matrix(graph), b * _finite_energies(graph)
     if not (a >= 0 and (deaths >= 0).all()):
         raise ValueError("negative rate: a and every b W must be at least 0; shift the energies")
     numbers, places = np.arange(count), size ** np.arange(walkers)[::-1]

@@ -63,14 +63,22 @@ class _Matrices:
     """A graph's Laplacian. With detailed balance it has a symmetric twin, far better behaved."""
 
     def __init__(self, graph: Graph) -> None:
-        self.rates, self.energies = rate_matrix(graph), np.asarray(graph.energies, np.float64)
-        self.out_rates = self.rates.sum(axis=0)
+        rates, energies = rate_matrix(graph), np.asarray(graph.energies, np.float64)
+        self.allowed = allowed = energies != np.inf
+        self.rates = rates if allowed.all() else rates[allowed][:, allowed]
+        self.energies, self.out_rates = energies[allowed], rates.sum(axis=0)[allowed]
         self.log_balance = _log_balance(self.rates)
         self.symmetric = self.log_balance is not None
         self.couplings = (self.rates * self.rates.T).sqrt() if self.symmetric else self.rates
-        self.factorable = graph.size <= _MOST_DENSE_SITES or _factorable(self.rates)
+        self.factorable = allowed.sum() <= _MOST_DENSE_SITES or _factorable(self.rates)
 
     def lowest_two(self, a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
+        values, shares = self._among_the_allowed(a, b)
+        distribution = np.zeros(len(self.allowed))
+        distribution[self.allowed] = shares
+        return np.append(values, np.inf)[:2], distribution
+
+    def _among_the_allowed(self, a: float, b: float) -> tuple[np.ndarray, np.ndarray]:
         if not (0 <= a < np.inf and np.isfinite(b)):
             raise ValueError(f"a must be finite and at least 0, and b finite; got {a} and {b}")
         size, floor = len(self.energies), (b * self.energies).min()
@@ -78,7 +86,7 @@ class _Matrices:
         scale = a * self.out_rates.max()
         if scale == 0:
             lowest = diagonal == 0
-            return floor + np.sort(np.append(diagonal, np.inf))[:2], lowest / lowest.sum()
+            return floor + np.sort(diagonal)[:2], lowest / lowest.sum()
         matrix = sparse.diags_array(diagonal) - a * self.couplings
         if not self.factorable:
             values, vector = self._by_iteration(matrix, scale)

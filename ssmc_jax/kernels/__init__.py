@@ -5,14 +5,17 @@ from ssmc_jax.core.pytrees import Scalar
 from ssmc_jax.kernels.base import Kernel, Population, StepInfo
 from ssmc_jax.kernels.birth_death import BirthDeath
 from ssmc_jax.kernels.fleming_viot import FlemingViot
+from ssmc_jax.kernels.metropolis import Metropolis
 from ssmc_jax.kernels.step import Step
 from ssmc_jax.kernels.sweep import Sweep
 
-__all__ = ["BirthDeath", "FlemingViot", "Kernel", "Population", "Step", "StepInfo", "Sweep"]
+__all__ = ["BirthDeath", "FlemingViot", "Metropolis", "Step", "Sweep"]
+__all__ += ["Kernel", "Population", "StepInfo"]
 
 _BY_NAME: dict[str, type] = {
     "step": Step,
     "sweep": Sweep,
+    "metropolis": Metropolis,
     "birth-death": BirthDeath,
     "fleming-viot": FlemingViot,
 }

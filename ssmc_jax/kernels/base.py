@@ -119,7 +119,7 @@ class Kernel(Pytree):
         energies = (layout := layout_of(space)).energies(positions)
         backwards = layout.has_negative_rate() | ~jnp.asarray(schedule.duration > 0)
         fault = flag(Fault.BAD_START, ~valid) | flag(Fault.NEGATIVE_RATE, backwards)
-        fault |= flag(Fault.NAN_ENERGY, ~jnp.isfinite(energies) & valid)
+        fault |= flag(Fault.NAN_ENERGY, layout.is_faulty(energies) & valid)
         return Population(positions, energies, Clock.zero(), fault)
 
     def step(

@@ -42,14 +42,16 @@ class BirthDeath(EulerKernel):
         if (alive := population.alive) is None:
             raise ValueError("this population has no free slots: start it with the same kernel")
         a, b = schedule.at(population.time)
-        pivot, excess = self._about_the_mean(population.energies, alive)
-        out_rates = jnp.where(alive, layout.out_rates(population.positions), 0)
+        free = alive & ~layout.forbids(population.energies)
+        pivot, excess = self._about_the_mean(population.energies, free)
+        out_rates = jnp.where(free, layout.out_rates(population.positions), 0)
         tick = self._tick(population.clock, schedule, a * out_rates + b * jnp.abs(excess))
         drive, cull = a * tick.dt, b * tick.dt
 
         struck, moved = exclusive_events(stream, cull * jnp.abs(excess), drive * out_rates)
         died, split = struck & (excess > 0), struck & (excess < 0)
         jumped = jump(stream.fold(1), population, layout, moved)
+        died |= alive & layout.forbids(jumped.energies)
         parents, now_alive, capped = _births(alive, died, split)
         after, parents = copied(jumped.replace(alive=now_alive), parents)
 

@@ -53,7 +53,8 @@ class LawKernel(Kernel):
         layout = layout_of(space, self._task)
         after, events = self._law(Stream.of(key), population, layout, schedule)
         (dt, clock, endless), moves, deaths = events
-        fault = population.fault | flag(Fault.NAN_ENERGY, ~jnp.isfinite(moves.energies))
+        fault = population.fault | flag(Fault.NAN_ENERGY, layout.is_faulty(moves.energies))
+        fault |= flag(Fault.EXTINCT, layout.has_walls and jnp.all(deaths.died))
         # After a NaN energy the rates are NaN too, and would only mislead.
         fault |= flag(Fault.NEGATIVE_RATE, _has_negative_rate(events) & (fault == 0))
         fault |= flag(Fault.TOO_MANY_STEPS, endless) | self._faults(after, events, schedule)
@@ -86,8 +87,9 @@ def _has_negative_rate(events: Events) -> Array:
 
 def euler_scores(events: Events) -> Array:
     """For a walker that moves with `drive × out_rate`, dies with `cull × excess`, or stays."""
-    _, (drive, _, out_rates, moved, _), (cull, _, excess, _, died, *_) = events
+    _, (drive, energies, out_rates, moved, _), (cull, _, excess, _, died, *_) = events
     assert out_rates is not None and moved is not None
+    died &= energies < jnp.inf  # a wall leaves nothing to chance
     stay = jnp.maximum(1 - drive * out_rates - cull * excess, 1e-12)
 
     def score(control: Array, happened: Array, rate: Array) -> Array:
@@ -97,9 +99,10 @@ def euler_scores(events: Events) -> Array:
     return jnp.stack([score(drive, moved, out_rates), score(cull, died, excess)], axis=-1)
 
 
-def sweep_scores(events: Events) -> Array:
-    """For a walker that dies with `1 - exp(-cull × excess)` after its flips."""
+def thermal_scores(events: Events, resampling: str) -> Array:
+    """For a walker of weight `exp(-cull × excess)`. Only Bernoulli's dead have a score."""
     cull, _, excess, _, died, *_ = events.deaths
     assert events.moves.slopes is not None
-    seen = excess * (jnp.where(died, -1 / jnp.expm1(-cull * excess), 0) - 1)
+    by_chance = died & (excess > 0) & (resampling == "bernoulli")
+    seen = excess * (jnp.where(by_chance, -1 / jnp.expm1(-cull * excess), 0) - 1)
     return jnp.stack([events.moves.slopes, jnp.where(cull > 0, seen, 0)], axis=-1)

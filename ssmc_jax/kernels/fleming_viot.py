@@ -12,7 +12,7 @@ from ssmc_jax.core.pytrees import Numbers, is_traced, real_array, select, set_fi
 from ssmc_jax.core.randomness import Key, Stream
 from ssmc_jax.kernels.base import Law, Population, Start
 from ssmc_jax.kernels.events import Deaths, Events, LawKernel, Moves
-from ssmc_jax.kernels.selection import respawn
+from ssmc_jax.kernels.selection import out_rates_of, respawn
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces import Space
 
@@ -58,7 +58,8 @@ class FlemingViot(LawKernel):
     ) -> tuple[Population, Events]:
         if (bounds := getattr(population, "bounds", None)) is None:
             raise ValueError("this population has no bounds: start it with the same kernel")
-        out_rates, energies = layout.out_rates(population.positions), population.energies
+        out_rates = out_rates_of(population, layout)
+        energies = jnp.where(layout.forbids(population.energies), 0, population.energies)
         proposals = bounds[0] * out_rates + bounds[1] * energies
         slot, wait = _first_to_ring(stream, proposals)
         room = population.clock.room(schedule)
@@ -69,6 +70,7 @@ class FlemingViot(LawKernel):
         chosen = (jnp.arange(len(energies), dtype=slot.dtype) == slot) & (wait < room)
         died, moved = (chosen & event for event in exclusive_events(stream.fold(3), *shares))
         jumped = _jump_one(stream.fold(1), population, layout, slot, moved)
+        died |= layout.forbids(jumped.energies)
         after, parents = respawn(stream.fold(2), jumped, died)
 
         # A factor 1 - 1/N for each death estimates the mass of ψ without bias.

@@ -4,9 +4,40 @@ import jax.numpy as jnp
 from jax import Array
 
 from ssmc_jax.backends import Layout
-from ssmc_jax.backends.slots import draw_among, gathered
+from ssmc_jax.backends.slots import draw_among, gathered, systematic_parents
 from ssmc_jax.core.randomness import Stream
 from ssmc_jax.kernels.base import Population
+from ssmc_jax.kernels.events import Deaths
+
+RESAMPLINGS = ("bernoulli", "systematic")
+
+
+def above_the_lowest(energies: Array, layout: Layout) -> tuple[Array, Array]:
+    """The lowest energy, and each less that. It is 0 for a walker that a wall will take anyway."""
+    lowest = jnp.min(energies)
+    return lowest, jnp.where(layout.forbids(energies), 0, energies - lowest)
+
+
+def selected(
+    stream: Stream, population: Population, layout: Layout, cull: Array, resampling: str
+) -> tuple[Population, Deaths]:
+    """A walker's descendants are in proportion to `exp(-cull × energy)`."""
+    lowest, excess = above_the_lowest(population.energies, layout)
+    walled = layout.forbids(population.energies)
+    risks = jnp.where(walled, 1, -jnp.expm1(-cull * excess))
+    if resampling == "bernoulli":
+        died = stream.uniform(risks.shape).astype(risks.dtype) < risks
+        after, parents = respawn(stream.fold(2), population, died)
+    else:
+        weights = jnp.where(walled, 0, jnp.exp(-cull * excess))
+        after, parents = resampled(stream.fold(2), population, weights)
+        died = walled | (parents != jnp.arange(len(parents), dtype=parents.dtype))
+    return after, Deaths(cull, lowest, excess, jnp.mean(risks), died, parents)
+
+
+def out_rates_of(population: Population, layout: Layout) -> Array:
+    """A walker that starts at a forbidden site stays, and so dies."""
+    return jnp.where(layout.forbids(population.energies), 0, layout.out_rates(population.positions))
 
 
 def jump(stream: Stream, population: Population, layout: Layout, moving: Array) -> Population:
@@ -19,6 +50,11 @@ def respawn(stream: Stream, population: Population, died: Array) -> tuple[Popula
     """Each dead walker copies a survivor drawn uniformly. Also returns every walker's parent."""
     parents = jnp.where(died, draw_among(stream, ~died), jnp.arange(len(died), dtype=jnp.int32))
     return copied(population, parents)
+
+
+def resampled(stream: Stream, population: Population, weights: Array) -> tuple[Population, Array]:
+    """Each walker gets its share of the slots, rounded up or down. The largest weight is 1."""
+    return copied(population, systematic_parents(stream, weights))
 
 
 def copied(population: Population, parents: Array) -> tuple[Population, Array]:

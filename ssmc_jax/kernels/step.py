@@ -13,7 +13,7 @@ from ssmc_jax.core.randomness import Stream
 from ssmc_jax.kernels.base import Law, Population, checked_time_step
 from ssmc_jax.kernels.clock import Clock, Grid, Tick
 from ssmc_jax.kernels.events import Deaths, Events, LawKernel, Moves, euler_scores
-from ssmc_jax.kernels.selection import jump, respawn
+from ssmc_jax.kernels.selection import above_the_lowest, jump, out_rates_of, respawn
 from ssmc_jax.schedules import Schedule
 
 _FRACTION = 0.1
@@ -62,7 +62,8 @@ class EulerKernel(LawKernel):
 
 class Step(EulerKernel):
     """A walker at x moves to y with probability `Δt a rates[y, x]`, dies with `Δt b (W_x - m)`,
-    or stays; m is the lowest energy in the population, and the dead copy survivors.
+    or stays; m is the lowest energy in the population, and the dead copy survivors. A walker
+    that steps on a site of energy +∞ dies too.
 
     `skip_idle` is the paper's jump to the next stage when nothing happened. It changes the law.
     """
@@ -73,18 +74,21 @@ class Step(EulerKernel):
         self, stream: Stream, population: Population, layout: Layout, schedule: Schedule
     ) -> tuple[Population, Events]:
         a, b = schedule.at(population.time)
-        lowest = jnp.min(population.energies)
-        out_rates, excess = layout.out_rates(population.positions), population.energies - lowest
+        lowest, excess = above_the_lowest(population.energies, layout)
+        out_rates = out_rates_of(population, layout)
         tick = self._tick(population.clock, schedule, a * out_rates + b * excess)
         drive, cull = a * tick.dt, b * tick.dt
 
         died, moved = exclusive_events(stream, cull * excess, drive * out_rates)
         jumped = jump(stream.fold(1), population, layout, moved)
+        died |= (walled := layout.forbids(jumped.energies))
         after, parents = respawn(stream.fold(2), jumped, died)
 
         if self.skip_idle:
             tick = self._skipped(population.clock, tick, schedule, idle=~jnp.any(moved | died))
-        deaths = Deaths(cull, lowest, excess, cull * jnp.mean(excess), died, parents)
+        loss = cull * jnp.mean(excess)
+        loss += (1 - loss) * jnp.mean(walled, dtype=float) if layout.has_walls else 0
+        deaths = Deaths(cull, lowest, excess, loss, died, parents)
         return after, Events(tick, Moves(drive, jumped.energies, out_rates, moved), deaths)
 
     def controls(self, schedule: Schedule, steps: Array) -> Array:

@@ -3,6 +3,7 @@
 import operator
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -15,7 +16,16 @@ from ssmc_jax.problems.labels import sorted_labels
 from ssmc_jax.problems.models import vartype_of
 from ssmc_jax.problems.polynomials import PolynomialProblem, polynomial
 from ssmc_jax.problems.quadratic import Kind, Pairs, QuadraticProblem, from_pairs
-from ssmc_jax.problems.weights import BINARY_BASE, Weights, concatenate, from_integers, from_numbers
+from ssmc_jax.problems.traced import (
+    Pending,
+    TracedProblem,
+    holds_tracers,
+    is_tracer,
+    joined,
+    numbers_of,
+    traced_problem,
+)
+from ssmc_jax.problems.weights import BINARY_BASE, Weights, concatenate, from_integers
 
 Problem = MaxSatProblem | QuadraticProblem | PolynomialProblem
 
@@ -34,7 +44,15 @@ def as_problem(thing: Any) -> Problem:
     A list of clauses or a PySAT formula is MaxSAT, a matrix or a dict of pairs is a QUBO, a
     NetworkX graph is Max-Cut, and a dimod model or polynomial keeps its variable type.
     """
-    if isinstance(thing, Problem):
+    if isinstance(problem := as_any_problem(thing), TracedProblem):
+        raise InputError(
+            "this problem's weights are traced by jit, vmap or grad, so only ssmc.space_of takes it"
+        )
+    return problem
+
+
+def as_any_problem(thing: Any) -> Problem | TracedProblem:
+    if isinstance(thing, Problem | TracedProblem):
         return thing
     if isinstance(thing, str | bytes | os.PathLike):
         raise InputError("a file name is not a problem: pass ssmc_jax.read(name)")
@@ -93,14 +111,25 @@ def maxsat(
         )
     variables = max(variables, int(literals.max(initial=0)), -int(literals.min(initial=0)))
     limits.check_size(variables, len(rows))
-    exact = from_numbers(np.ones(len(soft_rows), int) if weights is None else _vector(weights))
+    exact = numbers_of(np.ones(len(soft_rows), int) if weights is None else _vector(weights))
     if len(exact) != len(soft_rows):
         raise InputError(f"there are {len(soft_rows)} soft clauses but {len(exact)} weights")
+    lengths, is_hard = np.fromiter(map(len, rows), np.int64), np.arange(len(rows)) >= len(exact)
+    if isinstance(exact, Pending):
+        numbered = from_integers(np.arange(len(rows)))
+        return _with_pending(from_clauses(variables, literals, lengths, is_hard, numbered), exact)
     if (negative := np.flatnonzero(exact.signs() < 0)).size:
         raise InputError(f"weights[{negative[0]}] is negative: a clause's weight is 0 or more")
-    lengths, is_hard = np.fromiter(map(len, rows), np.int64), np.arange(len(rows)) >= len(exact)
     exact = concatenate([exact, from_integers(np.zeros(len(hard_rows), int))])
     return from_clauses(variables, literals, lengths, is_hard, exact)
+
+
+def _with_pending(numbered: MaxSatProblem, weights: Pending) -> Any:
+    """From clauses that have their numbers for weights."""
+    sources = np.where(numbered.hard, len(weights), numbered.float_weights).astype(np.int64)
+    clauses = np.diff(numbered.starts), 2 * np.abs(numbered.literals) - 2 + (numbered.literals < 0)
+    problem = traced_problem(numbered.variables, *clauses, False, weights, sources)
+    return replace(problem, has_clauses=True)
 
 
 def qubo(matrix_or_dict: Any, offset: Any = 0) -> QuadraticProblem:
@@ -114,19 +143,22 @@ def qubo(matrix_or_dict: Any, offset: Any = 0) -> QuadraticProblem:
     return _energy("qubo", _matrix_entries(matrix_or_dict), offset)
 
 
-def ising(fields: Any, couplings: Any, offset: Any = 0) -> QuadraticProblem:
+def ising(fields: Any, couplings: Any, offset: Any = 0, *, edges: Any = None) -> QuadraticProblem:
     """Minimise `offset + h's + s'Js` over spins -1 and +1.
 
     `fields` is a vector, `{label: h}` or None; `couplings` is a matrix, `{(label, label): J}` or
-    None. Every entry counts once, so `J[i, j]` and `J[j, i]` add.
+    None. Every entry counts once, so `J[i, j]` and `J[j, i]` add. Given `edges`, a list of pairs,
+    `couplings` is a vector with one number for each.
     """
     _refuse_vartype(couplings, "BINARY")
     if isinstance(fields, Mapping):
-        names, strengths = list(fields), from_numbers(fields.values())
+        names, strengths = list(fields), numbers_of(fields.values())
     else:
-        strengths = from_numbers(() if fields is None else _vector(fields))
+        strengths = numbers_of(() if fields is None else _vector(fields))
         names = list(range(len(strengths)))
-    if couplings is None or _is_dict(couplings):
+    if edges is not None:
+        variables, terms, labels = _weighted_edges(edges, couplings, names)
+    elif couplings is None or _is_dict(couplings):
         variables, terms, labels = _dict_entries(couplings or {}, names)
     else:
         variables, terms, labels = _matrix_entries(couplings)
@@ -140,14 +172,17 @@ def ising(fields: Any, couplings: Any, offset: Any = 0) -> QuadraticProblem:
     return _energy("ising", _Entries(variables, terms, labels), offset)
 
 
-def maxcut(graph_or_matrix_or_edges: Any) -> QuadraticProblem:
+def maxcut(graph_or_matrix_or_edges: Any, weights: Any = None) -> QuadraticProblem:
     """Maximise the weight of the edges between two sides.
 
     Takes a NetworkX graph (attribute "weight", else 1), a symmetric or triangular adjacency
     matrix, `{(u, v): weight}`, or edges `(u, v)` and `(u, v, weight)`. Parallel edges add.
+    `weights` has one number for each of a list of pairs.
     """
     graph = graph_or_matrix_or_edges
-    if _has(graph, "nodes", "edges"):
+    if weights is not None:
+        entries = _weighted_edges(graph, weights)
+    elif _has(graph, "nodes", "edges"):
         entries = _edge_entries(graph.edges(data="weight", default=1), graph.nodes)
     elif _has(graph, "shape") or _is_nested_adjacency(graph):
         entries = _adjacency_entries(graph)
@@ -184,7 +219,7 @@ def _clause_rows(clauses: Iterable[Iterable[int]]) -> list[Any]:
 
 def _vector(numbers: Any) -> Iterable[Any]:
     if _has(numbers, "shape"):
-        numbers = np.asarray(numbers)
+        numbers = numbers if is_tracer(numbers) else np.asarray(numbers)
         if numbers.ndim != 1:
             raise InputError(f"expected a vector of numbers, not shape {numbers.shape}")
     if isinstance(numbers, Mapping) or not isinstance(numbers, Iterable):
@@ -194,13 +229,13 @@ def _vector(numbers: Any) -> Iterable[Any]:
 
 def _energy(kind: Kind, entries: _Entries, offset: Any) -> QuadraticProblem:
     variables, terms, labels = entries
-    terms = _with_constant_factor(terms, variables, np.array([variables]), from_numbers([offset]))
+    terms = _with_constant_factor(terms, variables, np.array([variables]), numbers_of([offset]))
     return from_pairs(kind, "min", variables, terms, labels=labels)
 
 
 def _with_constant_factor(terms: Pairs, variables: int, places: np.ndarray, more: Weights) -> Pairs:
     second = np.concatenate([terms.second, np.full(len(places), variables)])
-    return Pairs(np.concatenate([terms.first, places]), second, concatenate([terms.weights, more]))
+    return Pairs(np.concatenate([terms.first, places]), second, joined(terms.weights, more))
 
 
 def _dict_entries(pairs: Mapping[Any, Any], nodes: Iterable[Any] = ()) -> _Entries:
@@ -226,11 +261,23 @@ def _edge_entries(edges: Iterable[Any], nodes: Iterable[Any] = ()) -> _Entries:
     return _labelled_entries([row[:2] for row in rows], weights, nodes)
 
 
+def _weighted_edges(edges: Any, weights: Any, nodes: Iterable[Any] = ()) -> _Entries:
+    if is_tracer(edges):
+        raise InputError("weights may be traced, but the edges must be known before jit")
+    pairs = np.asarray(edges).tolist() if _has(edges, "shape") else list(edges)
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise InputError("with a vector of weights, the edges are pairs such as [(0, 1), (1, 2)]")
+    entries = _labelled_entries(pairs, _vector(weights), nodes)
+    if (count := len(entries.terms.weights)) != len(pairs):
+        raise InputError(f"there are {len(pairs)} edges but {count} weights")
+    return entries
+
+
 def _labelled_entries(pairs: list[Any], weights: Iterable[Any], nodes: Iterable[Any]) -> _Entries:
     labels = sorted_labels(chain(nodes, chain.from_iterable(pairs)))
     index = {label: place for place, label in enumerate(labels)}
     ends = np.fromiter(map(index.__getitem__, chain.from_iterable(pairs)), np.int64)
-    return _Entries(len(labels), Pairs(ends[::2], ends[1::2], from_numbers(weights)), labels)
+    return _Entries(len(labels), Pairs(ends[::2], ends[1::2], numbers_of(weights)), labels)
 
 
 def _matrix_entries(matrix: Any) -> _Entries:
@@ -240,7 +287,10 @@ def _matrix_entries(matrix: Any) -> _Entries:
         if set(labels) != set(matrix.columns) or matrix.shape != (len(labels), len(labels)):
             raise InputError("a frame needs the same labels, once each, on rows and on columns")
         matrix = matrix.loc[list(labels), list(labels)]
-    if not _has(matrix, "tocoo"):
+    lists = [row for row in matrix if isinstance(row, list)] if isinstance(matrix, list) else None
+    if lists is not None and holds_tracers(chain(matrix, *lists)):
+        raise InputError("give a matrix of traced numbers as one array: jnp.array(rows)")
+    if not (_has(matrix, "tocoo") or is_tracer(matrix)):
         # As objects, large integers in nested lists are not rounded to floats.
         matrix = np.asarray(matrix, None if _has(matrix, "shape") else object)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
@@ -252,11 +302,13 @@ def _matrix_entries(matrix: Any) -> _Entries:
     if _has(matrix, "tocoo"):
         sparse = matrix.tocoo()
         rows, columns, values = sparse.row, sparse.col, sparse.data
+    elif is_tracer(matrix):
+        (rows, columns), values = np.indices(matrix.shape).reshape(2, -1), matrix
     else:
         rows, columns = np.nonzero(matrix != 0)
         values = matrix[rows, columns]
     limits.check_size(0, len(rows))
-    return _Entries(matrix.shape[0], Pairs(rows, columns, from_numbers(values)), labels)
+    return _Entries(matrix.shape[0], Pairs(rows, columns, numbers_of(values)), labels)
 
 
 def _is_nested_adjacency(rows: Any) -> bool:
@@ -270,6 +322,10 @@ def _is_nested_adjacency(rows: Any) -> bool:
 
 def _adjacency_entries(matrix: Any) -> _Entries:
     variables, (rows, columns, weights), labels = entries = _matrix_entries(matrix)
+    if is_tracer(matrix):
+        raise InputError(
+            "a traced adjacency matrix may hold an edge twice: use maxcut(edges, weights)"
+        )
     upper, lower = rows < columns, rows > columns
     used = weights.signs() != 0
     if not (upper & used).any() or not (lower & used).any():

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,8 @@ from ssmc_jax.problems.labels import sorted_labels
 from ssmc_jax.problems.models import vartype_of
 from ssmc_jax.problems.quadratic import Pairs, QuadraticProblem, from_pairs
 from ssmc_jax.problems.terms import Terms, offsets
-from ssmc_jax.problems.weights import Weights, from_numbers
+from ssmc_jax.problems.traced import Pending, numbers_of, traced_problem
+from ssmc_jax.problems.weights import Weights
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,10 +118,14 @@ def polynomial(
         powers = Counter(map(index.__getitem__, key))
         return tuple(sorted(place for place, power in powers.items() if power & 1 or not spins))
 
-    given = [*map(reduced, terms), ()]
+    given, values = [*map(reduced, terms), ()], numbers_of([*terms.values(), offset])
+    if isinstance(values, Pending):
+        literals = 2 * np.fromiter(chain.from_iterable(given), np.int32) + (not spins)
+        lengths, sources = np.fromiter(map(len, given), np.int64), np.arange(len(given))
+        return cast(Any, traced_problem(len(labels), lengths, literals, spins, values, sources))
     numbers = {product: number for number, product in enumerate(sorted(set(given)))}
     groups = np.array([numbers[product] for product in given])
-    weights = from_numbers([*terms.values(), offset]).sum_by(groups, len(numbers))
+    weights = values.sum_by(groups, len(numbers))
     used = weights.signs() != 0
     products = [product for product, number in numbers.items() if used[number]]
     if max(map(len, products), default=0) <= 2:

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ssmc_jax.problems.assignments import as_bits, labelled, read_only
 from ssmc_jax.problems.terms import IsingForm, Terms
+from ssmc_jax.problems.traced import Pending, traced_pairs
 from ssmc_jax.problems.weights import Weights, concatenate
 
 Kind = Literal["maxcut", "qubo", "ising"]
@@ -134,6 +135,8 @@ def from_pairs(
     numbered_from: int = 0,
 ) -> QuadraticProblem:
     """A problem from checked terms in any order: sorted, with each pair's weights added."""
+    if isinstance(terms.weights, Pending):
+        return cast(Any, traced_pairs(kind, variables, terms.first, terms.second, terms.weights))
     first = np.minimum(terms.first, terms.second).astype(np.int64)
     second = np.maximum(terms.first, terms.second).astype(np.int64)
     weights, square = terms.weights, first == second

@@ -1,13 +1,13 @@
 """The solver's options, checked."""
 
 import math
-import os
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
 from ssmc_jax.core.errors import InputError, warn
+from ssmc_jax.core.forks import usable_cores
 from ssmc_jax.solver.moves import METHODS, SEARCHES
 from ssmc_jax.solver.shapes import require_schedule
 
@@ -73,8 +73,7 @@ class Options:
 
     @property
     def thread_count(self) -> int:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return int(self.threads or cores or 1)
+        return int(self.threads or usable_cores())
 
     def _require(self, name: str, holds: object, wanted: str) -> None:
         if not holds:

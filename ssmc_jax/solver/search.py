@@ -1,11 +1,12 @@
 """The anytime search: follow the workers and the SAT solver until there is a reason to stop."""
 
 import math
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from decimal import Decimal
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,13 +20,11 @@ from ssmc_jax.solver.engine.workers import Workers
 from ssmc_jax.solver.moves import require_suited
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.sat.oracle import Oracle
-from ssmc_jax.solver.solution import Seconds, Solution
+from ssmc_jax.solver.solution import Listener, Seconds, Solution
 from ssmc_jax.solver.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
     from ssmc_jax.schedules import Schedule
-
-Listener = Callable[[Solution], object]
 
 _SECONDS_A_PROGRESS = 0.1
 
@@ -51,7 +50,8 @@ def solve(
 ) -> Solution:
     """The best answer found before the target, a limit, a proof, `stop` or Ctrl-C.
 
-    No single flip improves it, whatever the budget.
+    Of a problem, no single flip improves it, whatever the budget. A `Space` with symmetric moves
+    is annealed by Metropolis sweeps, and its best site is the `assignment`.
 
     time_limit: seconds of search, without compiling; by default 8, unless `steps` is given.
     steps: sweeps (or steps) of a population in all. With the seed, it fixes the answer.
@@ -67,6 +67,14 @@ def solve(
     options = Options(
         seed, time_limit, target, steps, method, walkers, runs, selection, schedule, form, threads
     )
+    # Without its module, which needs JAX, there can be no space.
+    if isinstance(problem, getattr(sys.modules.get("ssmc_jax.spaces.base"), "Space", ())):
+        from ssmc_jax.solver.spaces import SpaceSearch
+
+        annealing = SpaceSearch(cast(Any, problem), options, start)
+        with suppress(KeyboardInterrupt):
+            annealing.search(on_improvement, on_progress, stop)
+        return annealing.solution()
     best = Incumbent(problem := as_problem(problem), target)
     require_suited(method, problem.terms)
     workers = Workers(problem.terms, options, stopwatch, best.descend)

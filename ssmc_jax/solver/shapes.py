@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 KNOTS = 65
 _PROGRESS = np.linspace(0, 1, KNOTS)
 _SPIN_BETAS, _CLAUSE_BETAS = (2.3, 6.5), (3.5, 9.0)  # first and last, times the energy scale
+_SPACE_BETAS = 1.0, 5.0
 _QUENCH_FROM, _QUENCH = 0.9, 3.0
 _COOLING = np.minimum(_PROGRESS / _QUENCH_FROM, 1)
 _QUENCHING = _QUENCH ** np.maximum((_PROGRESS - _QUENCH_FROM) / (1 - _QUENCH_FROM), 0)
@@ -43,6 +44,12 @@ def sweep_shape(scales: Scales, spins: bool, local: bool) -> Shape:
     first, last = first / scales.typical, last / scales.fine
     betas = first * (last / first) ** _COOLING * _QUENCHING
     return Shape(betas, np.full(KNOTS, _LOCAL_SELECTION if local else _SELECTION))
+
+
+def space_shape(typical: float, fine: float) -> Shape:
+    """For a user's space, from the sizes of a typical move's change and of a small one's."""
+    first, last = _SPACE_BETAS[0] / typical, _SPACE_BETAS[1] / fine
+    return Shape(first * (last / first) ** _COOLING * _QUENCHING**2, np.full(KNOTS, _SELECTION))
 
 
 def hurried(shape: Shape, sweeps_a_variable: float) -> Shape:

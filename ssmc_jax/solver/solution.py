@@ -1,5 +1,6 @@
 """What the solver returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -23,18 +24,20 @@ class Solution:
     """The best answer found. Without one, `objective` and `assignment` are None."""
 
     objective: float | None  # exact, and in the problem's own sense
-    assignment: np.ndarray | None  # 0 or 1 for each variable
+    assignment: np.ndarray | None  # 0 or 1 for each variable; of a `Space`, its site
     status: Status
     updates: int  # flips offered to walkers, or made by those that choose their own
     deaths: int
     seconds: Seconds
     notes: tuple[str, ...]
-    _problem: Problem = field(compare=False)
+    _problem: Problem | None = field(compare=False)
 
     @property
     def labelled(self) -> dict[Any, int] | None:
-        """The assignment under the problem's own labels."""
-        return None if self.assignment is None else self._problem.label(self.assignment)
+        """The assignment under the problem's own labels. A `Space` has none."""
+        if self.assignment is None or self._problem is None:
+            return None
+        return self._problem.label(self.assignment)
 
     def __repr__(self) -> str:
         answer = "" if self.objective is None else f", objective {format_objective(self.objective)}"
@@ -42,3 +45,6 @@ class Solution:
             f"Solution({self.status}{answer}, {self.updates:,} updates and {self.deaths:,} deaths "
             f"in {self.seconds.search:.3g} s)"
         )
+
+
+Listener = Callable[[Solution], object]

@@ -1,7 +1,16 @@
 """What a site is, where it can go and what it costs."""
 
 # ruff: noqa: F401
-from ssmc_jax.spaces.base import Site, Sites, Space, centred, is_blurred, require_space, shift_in
+from ssmc_jax.spaces.base import (
+    Site,
+    Sites,
+    Space,
+    centred,
+    is_blurred,
+    on_wide_sites,
+    require_space,
+    shift_in,
+)
 from ssmc_jax.spaces.bits import BitStrings, Hypercube
 from ssmc_jax.spaces.constants import Shift, blurs, small_step
 from ssmc_jax.spaces.graph import Graph, StagedGraph

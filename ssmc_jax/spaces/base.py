@@ -1,8 +1,11 @@
 """What every space answers, and the large constant that some keep apart."""
 
+from collections.abc import Callable
 from dataclasses import field
 from typing import Any, Self, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -82,12 +85,32 @@ class Tabled(Space):
     def _set_energies(self, energies: Numbers) -> None:
         set_fields(self, energies=energies, _shift=None, _blurred=False)
         if not is_traced(list(vars(self).values())):
-            shift, blurred = rounding_of_table(energies, self._rises(energies))
+            with np.errstate(invalid="ignore"):  # between two forbidden sites
+                shift, blurred = rounding_of_table(energies, self._rises(energies))
             set_fields(self, _shift=shift, _blurred=blurred)
 
     def _rises(self, energies: np.ndarray) -> np.ndarray:
         """Along the edges."""
         raise NotImplementedError
+
+
+def on_wide_sites(function: Callable[..., Any]) -> Callable[..., Array]:
+    """A user's function of sites, as a real one. Bits come as bytes, whose products overflow."""
+
+    def call(*sites: Site) -> Array:
+        wide = jax.tree.map(lambda x: x.astype(np.int32) if x.dtype == np.int8 else x, sites)
+        return jnp.asarray(function(*wide), float)
+
+    return call
+
+
+def require_energies(energies: Numbers, place: str) -> Numbers:
+    if not is_traced(energies):
+        if not (sound := energies > -np.inf).all():
+            raise ValueError(f"NaN energy, or one of -∞, at {place} {np.argmin(sound)}")
+        if not (energies < np.inf).any():
+            raise ValueError(f"every {place} is forbidden: some energy must be finite")
+    return energies
 
 
 def require_space(space: object) -> None:

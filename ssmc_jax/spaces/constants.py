@@ -36,9 +36,10 @@ def rounding_of_table(energies: np.ndarray, differences: np.ndarray) -> tuple[Sh
 
     Gives its shift, and whether differences would round away even so.
     """
-    step, lowest = small_step(differences), energies.min()
-    shift = shift_of("energies", energies, lowest, np.ptp(energies), step)
-    kept = energies if shift is None else shift.rest
+    step, lowest = small_step(differences[np.isfinite(differences)]), energies.min()
+    allowed = energies != np.inf
+    shift = shift_of("energies", energies, lowest, np.ptp(energies[allowed]), step)
+    kept = (energies if shift is None else shift.rest)[allowed]
     with np.errstate(over="ignore"):
         return shift, bool(np.abs(kept.astype(np.float32) - kept).max() > _HARMFUL * step)
 

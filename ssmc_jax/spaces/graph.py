@@ -11,13 +11,14 @@ from jax import Array
 from ssmc_jax.core.choices import Choices
 from ssmc_jax.core.pytrees import Numbers, is_traced, real_array, set_fields, static, take
 from ssmc_jax.core.randomness import Key, Stream
-from ssmc_jax.spaces.base import Tabled
+from ssmc_jax.spaces.base import Tabled, require_energies
 
 
 class Graph(Tabled):
     """Sites 0 to n - 1, where `rates[y, x]` is the rate of a move from x to y.
 
-    `rates` is an array or a SciPy sparse matrix. Its diagonal is ignored.
+    `rates` is an array or a SciPy sparse matrix. Its diagonal is ignored. An energy of +∞ marks a
+    forbidden site.
     """
 
     sources: Numbers  # edges are sorted by source; a dense graph lists all n² of them
@@ -101,6 +102,17 @@ class Graph(Tabled):
         edge = self._moves.draw(Stream.of(key), jnp.asarray(site))
         return jnp.where(self.out_rate(site) > 0, take(self.targets, edge), site)
 
+    @property
+    def most_moves(self) -> int:
+        """A bound on those from one site."""
+        return int(2**self._moves.halvings)
+
+    def move(self, site: Array, rank: Array) -> tuple[Array, Array]:
+        """The end and the rate of a site's move with this number. Past its last, the rate is 0."""
+        edge, end = take(self._moves.starts, site) + rank, take(self._moves.starts, site + 1)
+        target, rate = take((self.targets, self.edge_rates), jnp.where(edge < end, edge, 0))
+        return target, jnp.where(edge < end, rate, 0)
+
     def contains(self, sites: Array) -> Array:
         return are_numbered(sites, self.size)
 
@@ -118,9 +130,7 @@ def _checked_energies(energies: Any) -> Any:
     energies = real_array(energies)
     if energies.ndim != 1 or len(energies) == 0:
         raise ValueError(f"energies must list one number a site; got shape {energies.shape}")
-    if not is_traced(energies) and not (finite := np.isfinite(energies)).all():
-        raise ValueError(f"NaN energy, or an infinite one, at site {np.argmin(finite)}")
-    return energies
+    return require_energies(energies, "site")
 
 
 class StagedGraph(Graph):

@@ -10,7 +10,7 @@ from jax import Array
 from ssmc_jax.core.guards import require_count
 from ssmc_jax.core.pytrees import Scalar, is_traced, real_array, take
 from ssmc_jax.core.randomness import Key, Stream
-from ssmc_jax.spaces.base import Tabled
+from ssmc_jax.spaces.base import Tabled, require_energies
 from ssmc_jax.spaces.bits import Hypercube
 from ssmc_jax.spaces.graph import Graph
 
@@ -20,10 +20,10 @@ class Landscape(Tabled, Hypercube):
 
     def __init__(self, energies: Any, *, flip_rate: Scalar | None = None) -> None:
         energies = real_array(energies)
-        if energies.ndim != 1 or not (is_traced(energies) or np.isfinite(energies).all()):
-            raise ValueError("energies must list one finite number for each weight from 0 to n")
+        if energies.ndim != 1:
+            raise ValueError("energies must list one number for each weight from 0 to n")
         self._set_driver(len(energies) - 1, flip_rate)
-        self._set_energies(energies)
+        self._set_energies(require_energies(energies, "weight"))
 
     def _rises(self, energies: np.ndarray) -> np.ndarray:
         return np.diff(energies)
@@ -84,7 +84,8 @@ def barrier(
     height = real_array(math.isqrt(bits) if height is None else height)
     if position + width > len(weights):
         raise ValueError(f"weights {position} to {position + width - 1} do not fit in {bits} bits")
-    if height.ndim or not (is_traced(height) or np.isfinite(height)):
-        raise ValueError(f"height must be one finite number; got {height}")
+    if height.ndim or not (is_traced(height) or height > -np.inf):
+        raise ValueError(f"height must be one finite number, or +∞ for a wall; got {height}")
     raised = (weights >= position) & (weights < position + width)
-    return Landscape(weights + height * raised, flip_rate=flip_rate)
+    where: Any = jnp.where if is_traced(height) else np.where
+    return Landscape(weights.astype(float) + where(raised, height, 0), flip_rate=flip_rate)

@@ -1,7 +1,9 @@
 """Estimates from a `Result`, each of which refuses a run that it does not fit."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -10,20 +12,59 @@ from ssmc_jax.core import guards
 from ssmc_jax.core.errors import warn
 from ssmc_jax.kernels.base import Law
 from ssmc_jax.schedules import Schedule
-from ssmc_jax.spaces import Hypercube, Space, centred, shift_in
+from ssmc_jax.spaces import Graph, Hypercube, Space, centred, shift_in
 from ssmc_jax.statistics.intervals import means
 from ssmc_jax.statistics.intervals.estimate import Estimate, estimate_of
 from ssmc_jax.statistics.results import Result, in_doubles, marks_of
+
+Estimator = TypeVar("Estimator", bound=Callable[..., Any])
 
 _MOST_SITES, _CHECKED = 2**20, 16
 _PROBES = np.linspace(0, 1, 257)
 
 
+def _over_batches(estimator: Estimator) -> Estimator:
+    """A result of `jax.vmap(simulate)` gets an estimate for each of its entries."""
+
+    @functools.wraps(estimator)
+    def call(result: Any, *arguments: Any, **options: Any) -> Any:
+        if not isinstance(result, Result) or np.ndim(result.energies) <= 2:
+            return estimator(result, *arguments, **options)
+        batch = result.energies.shape[:-2]
+
+        def entry(given: Any, place: int) -> Any:
+            if isinstance(given, list | tuple):
+                if len(given) != batch[0]:
+                    raise ValueError(f"give one space or schedule, or a list of {batch[0]}")
+                return given[place]
+            is_stacked = given is result or _is_stacked(given, batch)
+            return jax.tree.map(lambda leaf: leaf[place], given) if is_stacked else given
+
+        found = [
+            call(
+                *(entry(given, k) for given in (result, *arguments)),
+                **{name: entry(given, k) for name, given in options.items()},
+            )
+            for k in range(batch[0])
+        ]
+        return jax.tree.map(lambda *parts: np.stack(parts), *found)
+
+    return cast(Estimator, call)
+
+
+def _is_stacked(given: Any, batch: tuple[int, ...]) -> bool:
+    if isinstance(given, Graph):
+        return np.shape(given.energies)[:-1] == batch
+    return np.shape(getattr(given, "duration", getattr(given, "flip_rate", 0))) == batch
+
+
+@_over_batches
 def survival(result: Result, *, confidence: float = 0.95) -> Estimate:
     """The probability that one walker alone would not have died: `Σψ` at the end."""
     return estimate_of(*np.exp(log_survival(result, confidence=confidence)))
 
 
+@_over_batches
 def log_survival(result: Result, *, confidence: float = 0.95) -> Estimate:
     """The logarithm of `survival`, which cannot underflow."""
     return _log_mean(result, _sound(result).log_survival, confidence)
@@ -48,6 +89,7 @@ def _rounding(values: Any) -> np.ndarray:
     return np.array([0, -2, 2]) * np.spacing(np.abs(np.asarray(values)).max()).astype(float)
 
 
+@_over_batches
 def distribution(result: Result, space: Space, *, confidence: float = 0.95) -> Estimate:
     """The share of final walkers at each numbered site.
 
@@ -70,6 +112,7 @@ def distribution(result: Result, space: Space, *, confidence: float = 0.95) -> E
     return estimate_of(*np.clip(estimate, 0, 1))
 
 
+@_over_batches
 def lowest_eigenvalue(result: Result, schedule: Schedule, *, confidence: float = 0.95) -> Estimate:
     """The lowest eigenvalue of the final `a L + b W`, if the walkers have had time to settle.
 
@@ -83,12 +126,16 @@ def lowest_eigenvalue(result: Result, schedule: Schedule, *, confidence: float =
     return estimate_of(*(estimate + abs(b) * _rounding(energies)))
 
 
+@_over_batches
 def free_energy(
     result: Result, space: Space, schedule: Schedule, *, confidence: float = 0.95
 ) -> Estimate:
     """`-log(Z) / β` at the last β, from Metropolis or heat-bath sweeps with a uniform start."""
     if not isinstance(space, Hypercube):
-        raise TypeError(f"the sweep's free energy needs bit strings, not a {type(space).__name__}")
+        raise TypeError(
+            f"the sweep's free energy needs bit strings, not a {type(space).__name__}: "
+            "ssmc.thermodynamics takes any space"
+        )
     times = schedule.duration * _PROBES
     betas = np.asarray(jax.vmap(schedule.beta)(times), np.float64)
     deaths = jax.vmap(schedule.death_strength)(times[:-1], times[1:])
@@ -107,6 +154,7 @@ def free_energy(
     return estimate_of(value, low, high)
 
 
+@_over_batches
 def families(result: Result) -> np.ndarray:
     """For each run, how many starting walkers still have descendants. Few warn of collapse."""
     if result.founders is None:
@@ -142,7 +190,7 @@ def _require_space(result: Result, space: Space) -> None:
 
 def _sound(result: Result) -> Result:
     if not isinstance(result, Result) or np.ndim(result.energies) != 2:
-        raise TypeError("give the result of one call of ssmc.simulate")
+        raise TypeError("give the result of ssmc.simulate, or of jax.vmap over it")
     guards.raise_faults(result.fault)
     return result
 

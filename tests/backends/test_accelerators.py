@@ -24,6 +24,7 @@ SOME = [
     *(f"sweep on {space}" for space in ("a real glass with a hub", "dense couplings")),
     *(f"{method} search of a waterfall" for method in trees.METHODS),
     "gww-uniform search with many walkers",
+    "systematic sweep",
     "sequential sweep on MaxSAT",
     "sweep as an argument",
     "sample of a search",

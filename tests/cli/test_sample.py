@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import math
 
 import pytest
 
@@ -64,3 +65,22 @@ def test_bad_input_gets_one_line(capsys, line, cause):
     assert main(["sample", *line.split()]) == 2
     out, err = capsys.readouterr()
     assert out == "" and cause in err and err.count("\n") == 1
+
+
+def test_thermodynamics_and_ground_states_of_a_file(capsys, tmp_path):
+    (path := tmp_path / "pair").write_text("2 1\n1 2 2\n")  # its energies are 0, 0, -2 and -2
+    line = f"{path} --walkers 64 --runs 16 --confidence 0.9999 --json --checkpoint {tmp_path}/saved"
+    rows = json.loads(output(capsys, f"{line} --beta 0 0.25 0.5 --sweeps 2"))
+    assert [row["beta"] for row in rows] == [0, 0.25, 0.5] and rows[0]["free_energy"] is None
+    assert rows[2]["log_z_low"] < math.log(2 + 2 * math.e) < rows[2]["log_z_high"]
+    for row in json.loads(output(capsys, f"{line} --field 0.5 1 --transient 16")):
+        assert row["energy_low"] < -1 - math.hypot(1, 2 * row["field"]) < row["energy_high"]
+        assert (row["transient"], row["runs"]) == (16, 16)
+    assert len(list((tmp_path / "saved").iterdir())) == 3
+    for wrong in (
+        "--beta 1 --target 3",
+        "--field 1 --sweeps 2",
+        "--sweeps 2",
+        "--beta 1 --field 1",
+    ):
+        assert main(["sample", str(path), *wrong.split()]) == 2

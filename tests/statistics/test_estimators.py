@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg
@@ -118,3 +119,30 @@ def test_an_ignored_beta_is_told_at_the_users_line(call):
     with pytest.warns(ssmc.InputWarning, match="ignores a thermal schedule's β") as told:
         call()
     assert told[0].filename == __file__
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_vmapped_result_gets_an_estimate_for_each_entry():
+    def space(height):
+        return ssmc.Graph(np.ones((2, 2)), jnp.stack([0 * height, height]))
+
+    def schedule(height):
+        return ssmc.schedules.constant(1, 1 / height, 2.0)
+
+    def run(height):
+        options = {"walkers": 8, "runs": 5, "dt": 0.1, "families": True}
+        return ssmc.simulate(jax.random.key(0), space(height), schedule(height), **options)
+
+    heights = jnp.array([1.0, 2.0, 4.0])
+    results, second = jax.vmap(run)(heights), run(heights[1])
+    for estimator, each, alone in (
+        (estimators.survival, (), ()),
+        (estimators.distribution, (jax.vmap(space)(heights),), (space(heights[1]),)),
+        (estimators.lowest_eigenvalue, (jax.vmap(schedule)(heights),), (schedule(2.0),)),
+        (estimators.lowest_eigenvalue, ([*map(schedule, heights)],), (schedule(2.0),)),
+    ):
+        found = np.array(estimator(results, *each))
+        np.testing.assert_allclose(found[:, 1], estimator(second, *alone), rtol=1e-5)
+    np.testing.assert_array_equal(estimators.families(results)[1], estimators.families(second))
+    with pytest.raises(ValueError, match="another schedule"):
+        estimators.lowest_eigenvalue(results, schedule(2.0))

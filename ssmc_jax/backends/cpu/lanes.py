@@ -1,17 +1,19 @@
 """The step on a CPU, for any terms and weights: only the walkers that move are visited."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, vmap
 
 from ssmc_jax.backends.cpu.compiler import as_machine_code, stored
 from ssmc_jax.backends.cpu.words import LANES, by_variable, listed, total
 from ssmc_jax.backends.indexing import loop, row, with_row
-from ssmc_jax.backends.packed import PackedBits
+from ssmc_jax.backends.packed import PackedBits, bits_at, flipped
 from ssmc_jax.backends.pooling import pooled
-from ssmc_jax.backends.tables import LongTerms, TableLayout, TermTable
+from ssmc_jax.backends.tables import ENTRIES_AT_ONCE, LongTerms, TableLayout, TermTable
+from ssmc_jax.core.pytrees import is_traced, static
 from ssmc_jax.core.randomness import Stream
 
 
@@ -29,6 +31,41 @@ class Lanes(TableLayout):
         variables = stored(stream.below(self.active, moving.shape))
         words, changes = pooled(_flip_movers)(self, (positions.words, variables, moving))
         return positions.replace(words=words), energies + changes
+
+
+class ShortLanes(Lanes):
+    """For steps in which every walker moves, where no variable has more than `degree` entries."""
+
+    degree: int = static()
+
+    @staticmethod
+    def instead_of(lanes: Lanes) -> Lanes:
+        table = lanes.table
+        if table.long is not None or is_traced(table.starts):
+            return lanes
+        degree = int(np.diff(table.starts).max(initial=0))
+        fields: dict[str, Any] = vars(lanes) | {"degree": degree + degree % 2}
+        return ShortLanes(**fields) if degree <= ENTRIES_AT_ONCE else lanes
+
+    def jump(
+        self, stream: Stream, positions: PackedBits, energies: Array, moving: Array
+    ) -> tuple[PackedBits, Array]:
+        variables = stored(stream.below(self.active, moving.shape))
+        after = vmap(self.energy_after_flip)(positions.words, variables, energies)
+        words = vmap(flipped)(positions.words, variables, moving)
+        return positions.replace(words=words), stored(jnp.where(moving, after, energies))
+
+    def energy_after_flip(self, words: Array, variable: Array, energy: Array) -> Array:
+        table, pull = self.table, row(self.table.bias, variable)
+        first, end = row(table.starts, variable), row(table.starts, variable + 1)
+        for entry in (first + k for k in range(self.degree)):
+            codes = (row(fellows, entry) for fellows in table.fellows)
+            true = sum(
+                ((bits_at(words, x >> 1).astype(jnp.int32) ^ x) & 1 for x in codes), jnp.int32(0)
+            )
+            share = jnp.where(table.is_set(true), *table.worth(row(table.shares, entry)))
+            pull += jnp.where(entry < end, share, 0)
+        return energy + jnp.where(bits_at(words, variable) == 1, -pull, pull)
 
 
 def _energies_of_strings(layout: Lanes, words: Array) -> Array:

@@ -113,8 +113,11 @@ def for_search(terms: Terms) -> Records:
     return records.replace(frustrated=frustrated and counts, regular=False)
 
 
-def for_any_weights(terms: Terms) -> Records:
-    """In a shape that follows from the instance's size alone, so that instances stack."""
+def for_any_weights(terms: Terms, multiples: tuple[int, ...] = (MOST_MULTIPLE, 1, 0)) -> Records:
+    """In a shape that follows from the instance's size alone, so that instances stack.
+
+    It counts weights up to the first of these `multiples` of a unit whose slots fit.
+    """
     sized, variables = terms.shared if terms.spins else terms, terms.variables
     style = Style.of(terms, slots := len(sized.literals) / max(variables, 1), counts=True)
     # Own coins outweigh spare slots, and take long to compile: two widths will do.
@@ -123,7 +126,7 @@ def for_any_weights(terms: Terms) -> Records:
     count, literals = terms.rounded_sizes
     pulls = literals + max(literals, (8 if terms.spins else 15) * variables) + variables
     energy, gates = 2 * (count + variables) + 32, 2 * literals * (terms.lengths.max(initial=0) > 4)
-    for most in (MOST_MULTIPLE, 1, 0):  # repeats, and then counting, give way if they do not fit
+    for most in multiples:
         units = _soft_units(terms, most) if most else _none_counted(terms)
         plan = plan_of(terms, style, units.multiples, colours_of(terms), blocks=most > 0)
         if plan.room.sum() <= pulls and _energy_room(terms, units, style).sum() <= energy:

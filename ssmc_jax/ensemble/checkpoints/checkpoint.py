@@ -18,11 +18,17 @@ from ssmc_jax.statistics.reducers.tally import Rule, Tally
 
 
 class Checkpoint:
+    """`notes` go into its header: a grid's "labels", or the "plan" that a pilot made."""
+
     def __init__(
-        self, path: str | os.PathLike[str], mesh: Mesh, rule: Rule, labels: dict[str, Any]
+        self, path: str | os.PathLike[str], mesh: Mesh, rule: Rule, notes: dict[str, Any]
     ) -> None:
         self._path, self._name = Path(os.path.realpath(os.path.expanduser(path))), os.fspath(path)
-        self._mesh, self._rule, self._labels = mesh, rule, labels
+        self._mesh, self._rule, self._notes = mesh, rule, notes
+
+    def stored_plan(self) -> Any:
+        content = from_leader(self._mesh, self._read)
+        return stored.decoded(content, self._name).header.get("plan") if content else None
 
     def resume(
         self, measurement: Measurement, outline: Outline, first_run: int, empty: Tally
@@ -69,7 +75,8 @@ class Checkpoint:
             "runs": tally.runs,
             "confidence": float(self._rule.confidence),
             "anytime": self._rule.intervals.anytime,
-            "labels": self._labels,
+            "labels": {},
+            **self._notes,
             "results": results,
         }
         stored.write(self._path, self._name, header, arrays)

@@ -7,14 +7,26 @@ from typing import Any
 
 from ssmc_jax import kernels
 from ssmc_jax.backends import LaidOut
+from ssmc_jax.ensemble.diffusions import Projector
+from ssmc_jax.ensemble.instances import Instances
+from ssmc_jax.ensemble.ladders import Climb
 from ssmc_jax.ensemble.searching import Search
 from ssmc_jax.ensemble.simulation import Simulation
 from ssmc_jax.kernels import descents
 from ssmc_jax.kernels.base import Start
+from ssmc_jax.kernels.diffusion import Guide
 from ssmc_jax.schedules import Schedule, shapes
 from ssmc_jax.spaces import BitStrings, Graph, StagedGraph, Tree, landscapes
 from ssmc_jax.spaces.trees import implicit, listed, spines, weights
-from ssmc_jax.statistics.reducers import base, counts, histograms, moments, ranks
+from ssmc_jax.statistics.reducers import (
+    base,
+    counts,
+    diffusions,
+    histograms,
+    ladders,
+    moments,
+    ranks,
+)
 
 _GRAPH = "energies sources targets edge_rates"
 _TREE = "depth energy_drop upward edge_weights"
@@ -26,10 +38,19 @@ REDUCERS: dict[type, tuple[str, str]] = {
     histograms.HistogramReducer: ("histogram", "bins edges"),
     ranks.QuantileReducer: ("quantiles", "levels"),
     base.CustomReducer: ("custom", ""),
+    ladders.LadderReducer: ("thermodynamics", "betas hidden log_size constant walkers disorder"),
+    diffusions.DiffusionReducer: (
+        "ground state",
+        "constant slack alpha transient rounds walkers disorder",
+    ),
 }
 _PARTS: dict[type, tuple[str, str]] = {
     Simulation: ("simulation", "space schedule kernel start record record_points families"),
     Search: ("search", "tree schedule kernel start keep_sites"),
+    Climb: ("climb", "instances kernel start betas observables overlap"),
+    Projector: ("projector", "instances guide start course reference"),
+    Instances: ("instances", "space draw flip_rate"),
+    Guide: ("guide", "alpha function in_logs"),
     Start: ("start", "walkers distribution sites"),
     Graph: ("graph", _GRAPH),
     StagedGraph: ("staged graph", f"{_GRAPH} stage_rates"),
@@ -56,6 +77,7 @@ _PARTS: dict[type, tuple[str, str]] = {
     shapes.FromFunction: ("schedule from a function", "duration function parameters"),
     kernels.Step: ("step", "dt fraction skip_idle"),
     kernels.Sweep: ("sweep", "dt sweeps rule form"),
+    kernels.Metropolis: ("metropolis", "dt sweeps rule"),
     kernels.BirthDeath: ("birth-death", "dt fraction capacity"),
     kernels.FlemingViot: ("fleming-viot", "bounds"),
     descents.GoWithTheWinners: ("gww", ""),
@@ -75,4 +97,5 @@ def described(part: Any) -> list[Any]:
         return [name, part.variables, table, part.flip_rate]
     kind = next((kind for kind in type(part).__mro__ if kind in _PARTS), None)
     name, fields = ("", "") if kind is None else _PARTS[kind]
-    return [name, *(getattr(part, field) for field in fields.split())]
+    later = [part.resampling] if getattr(part, "resampling", None) == "systematic" else []
+    return [name, *(getattr(part, field) for field in fields.split()), *later]

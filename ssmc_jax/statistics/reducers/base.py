@@ -15,6 +15,7 @@ from jax import Array
 from ssmc_jax.core.pytrees import Pytree, static
 from ssmc_jax.statistics.intervals import means, proportions
 from ssmc_jax.statistics.intervals.estimate import Estimate
+from ssmc_jax.statistics.intervals.weighted import WeightedSums
 from ssmc_jax.statistics.results import without_origins
 
 Selector = str | Callable[[Any], Any] | None
@@ -30,7 +31,11 @@ class Intervals(NamedTuple):
         method = "anytime" if self.anytime else "exact"
         return proportions.proportion(count, runs, confidence=self.confidence, method=method)
 
-    def mean(self, average: Any, variance: Any, runs: int) -> Estimate:
+    def weighted(self, sums: WeightedSums) -> Estimate:
+        """Of their one value."""
+        return self.mean(sums.means[0], sums.variance(1, 0, 1), sums.effective_runs)
+
+    def mean(self, average: Any, variance: Any, runs: Any) -> Estimate:
         method = "anytime" if self.anytime else "student"
         moments = average, variance, runs
         return means.mean_from_moments(*moments, confidence=self.confidence, method=method)

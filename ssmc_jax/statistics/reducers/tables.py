@@ -118,6 +118,28 @@ class Rows(list[dict[str, Any]]):
         return _as_html(_shortened(self._lines()), "")
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Tabulated(Reduced):
+    """A result that prints as its rows."""
+
+    def rows(self) -> Rows:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return repr(self.rows())
+
+    def _repr_html_(self) -> str:
+        return self.rows()._repr_html_()
+
+
+def columns_of(name: str, estimate: np.ndarray) -> Iterator[tuple[str, float]]:
+    """From a value and the ends of its interval, on the first axis."""
+    for index in np.ndindex(estimate.shape[1:]):
+        entry = f"{name}[{','.join(map(str, index))}]" if index else name
+        for part, end in zip(estimate, ("", "_low", "_high"), strict=True):
+            yield entry + end, float(part[index])
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"

@@ -1,0 +1,69 @@
+"""Metropolis moves on any space whose rates are symmetric."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ssmc_jax.backends import Layout, Positions, layout_of
+from ssmc_jax.core.errors import require_choice
+from ssmc_jax.core.guards import Fault, flag
+from ssmc_jax.core.pytrees import select
+from ssmc_jax.core.randomness import Key, Stream
+from ssmc_jax.kernels.base import Population, Start
+from ssmc_jax.kernels.thermal import RULES, ThermalKernel
+from ssmc_jax.schedules import Schedule
+from ssmc_jax.spaces import Space
+
+
+class Metropolis(ThermalKernel):
+    """`Sweep` for any space in which a move and its reverse have one rate.
+
+    A sweep proposes one `neighbour` for each number in a site. The space needs `out_rate` only if
+    that differs from site to site. `rule` is "metropolis" or "heat-bath".
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("rule", self.rule, RULES)
+
+    def init(self, key: Key, space: Space, schedule: Schedule, start: Start) -> Population:
+        population = super().init(key, space, schedule, start)
+        one_way = flag(Fault.ASYMMETRIC, layout_of(space).is_asymmetric())
+        return population.replace(fault=population.fault | one_way)
+
+    def _moved(
+        self, stream: Stream, population: Population, layout: Layout, drive: Array
+    ) -> tuple[Population, Array]:
+        def offer(number: Array, state: tuple) -> tuple:
+            (positions, energies, slopes), own = state, stream.fold(number)
+            ends, after = layout.jump(own.fold(0), positions, energies, jnp.isfinite(energies))
+            offered = jnp.isfinite(change := after - energies)
+            cost = drive * change + _log_rates(layout, ends) - _log_rates(layout, positions)
+            chance, slope = self._chance(cost)
+            taken = offered & (own.uniform(cost.shape).astype(cost.dtype) < chance)
+
+            slope = jnp.where(taken, slope, -slope * chance / (1 - chance)) * change
+            kept = taken | layout.is_faulty(after)  # it must reach the guard
+            return *select(kept, (ends, after), state[:2]), slopes + jnp.where(offered, slope, 0)
+
+        offers = self._sweeps * layout.variables_in(population.positions)
+        first = population.positions, population.energies, jnp.zeros_like(population.energies)
+        positions, energies, slopes = lax.fori_loop(np.int32(0), offers, offer, first)
+        if layout.steps_a_recount is not None:
+            energies = layout.energies(positions)
+        return population.replace(positions=positions, energies=energies), slopes
+
+    def _chance(self, cost: Array) -> tuple[Array, Array]:
+        """Of taking a move, and the slope of its logarithm by the cost."""
+        if self.rule == "metropolis":
+            return jnp.exp(-jnp.maximum(cost, 0)), -(cost > 0).astype(cost.dtype)
+        return jax.nn.sigmoid(-cost), -jax.nn.sigmoid(cost)
+
+
+def _log_rates(layout: Layout, positions: Positions) -> Array | float:
+    """A site with more ways out proposes each less often, which Hastings's factor makes up for."""
+    try:
+        return jnp.log(layout.out_rates(positions))
+    except NotImplementedError:
+        return 0.0

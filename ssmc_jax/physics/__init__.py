@@ -1,0 +1,1 @@
+"""Whole jobs for physicists: thermodynamics and ground states, each with its pilot."""

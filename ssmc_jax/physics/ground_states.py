@@ -1,0 +1,114 @@
+"""`ground_state`: the lowest eigenvalue of a stoquastic Hamiltonian, by diffusion Monte Carlo."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+from jax import Array
+
+from ssmc_jax.backends import for_all_moving
+from ssmc_jax.core import guards
+from ssmc_jax.core.errors import warn
+from ssmc_jax.core.pytrees import is_traced
+from ssmc_jax.ensemble import precision
+from ssmc_jax.ensemble.diffusions import POINTS, Course, Projector
+from ssmc_jax.ensemble.instances import Instances
+from ssmc_jax.kernels.base import Start
+from ssmc_jax.kernels.diffusion import Guide
+from ssmc_jax.physics.jobs import Sampling, Study
+from ssmc_jax.physics.projections import FEWEST_WALKERS, Plan, planned
+from ssmc_jax.spaces import Hypercube, Site, Space
+from ssmc_jax.statistics.reducers.diffusions import DiffusionReducer, GroundState
+
+_RUNS, _ROUNDS_A_TRANSIENT, _SHORTEST_TRANSIENT = 16, 2, 16
+
+
+def ground_state(
+    key: Array,
+    problem: Any,
+    field: float | None = None,
+    *,
+    guide: Callable[[Site], Any] | None = None,
+    log_guide: Callable[[Site], Any] | None = None,
+    walkers: int | None = None,
+    runs: int | None = None,
+    rounds: int | None = None,
+    transient: int | None = None,
+    **options: Unpack[Sampling],
+) -> GroundState:
+    """The lowest eigenvalue of `E(s) - field × Σ σx`; or with no field, of a space's `L + W`.
+
+    problem: a problem or a `Space`. A function from a key to either draws an instance for each run,
+        and gives the average over disorder.
+    guide, log_guide: a function of one site that is near the ground state, or near its logarithm.
+        It changes the noise and not the answer. By default a pilot fits `exp(-α E)`.
+    walkers: by default 512, or up to 8,192 if a pilot finds that their bias needs it.
+    runs: by default 16, unless another limit is given.
+    transient, rounds: how many rounds are discarded, and measured. A round offers each variable
+        two moves. By default a pilot finds the transient, and twice as many are measured.
+    options: `sample`'s time_limit, precision, tolerance, confidence, devices, checkpoint,
+        checkpoint_every and progress.
+    """
+    if is_traced(key, problem, field):
+        raise TypeError("ground_state is a loop on the host: call it outside jit, vmap and grad")
+    instances = Instances.of(problem, None if field is None else _checked_field(field))
+    example, disorder = instances.example(), instances.draw is not None
+    constant = instances.constant - _field_constant(problem, example, field)
+    study, given = Study(key, runs, _RUNS, options), _guide_of(guide, log_guide)
+    if walkers is not None:
+        walkers = guards.require_count("walkers", walkers, least=2)
+        guards.require_memory(64 * walkers, f"{walkers:,} walkers", "use fewer")
+    start = Start(walkers or FEWEST_WALKERS)
+    if transient is not None:
+        transient = guards.require_count("transient", transient, least=_SHORTEST_TRANSIENT)
+    if rounds is not None:
+        rounds = guards.require_count("rounds", rounds, least=POINTS)
+    with study.begun():
+        if not disorder:
+            precision.warn_if_blurred(example, start)
+            instances = instances.replace(space=for_all_moving(example))
+        run = Projector(instances, given, start, Course(0, 0, 0))
+        request = [given.function is None, transient, walkers]
+        plan = Plan(*study.plan(request, lambda key: planned(key, run, transient, walkers)))
+        rounds = rounds or max(POINTS, _ROUNDS_A_TRANSIENT * plan.transient)
+        run = run.replace(
+            guide=given.replace(alpha=plan.alpha),
+            start=Start(plan.walkers),
+            course=Course(*map(np.int32, (plan.transient, plan.window, rounds))),
+            reference=None if disorder else plan.energy,
+        )
+        alpha = plan.alpha if given.function is None else None
+        facts = constant, plan.slack, alpha, plan.transient, rounds, plan.walkers, disorder
+        found: GroundState = study.result(run, "ground_state", DiffusionReducer(None, *facts))
+    for doubt in (*plan.doubts, *found.doubts):
+        warn(doubt, RuntimeWarning)
+    return found
+
+
+def _checked_field(field: Any) -> float:
+    if not (np.ndim(field) == 0 and isinstance(np.asarray(field).item(), numbers.Real)):
+        raise TypeError(f"field must be one number; got {field!r:.40}")
+    if not 0 < abs(field) < math.inf:
+        raise ValueError(f"field must be finite and not 0, where ssmc.solve serves; got {field}")
+    return abs(float(field))  # turning every spin about its z axis changes the sign
+
+
+def _field_constant(given: Any, space: Space, field: float | None) -> float:
+    """The diagonal of L, which the field's term does not have."""
+    if field is None:
+        if not (isinstance(given, Space) or callable(given)):
+            raise ValueError("a problem needs its transverse field, as in field=1.0")
+        return 0.0
+    if not isinstance(space, Hypercube):
+        raise TypeError(f"a field flips bits: a {type(space).__name__} has its own rates instead")
+    return abs(float(field)) * space.variables
+
+
+def _guide_of(guide: Any, log_guide: Any) -> Guide:
+    if guide is not None and log_guide is not None:
+        raise ValueError("give guide or log_guide, not both")
+    if not ((function := guide if log_guide is None else log_guide) is None or callable(function)):
+        raise TypeError("a guide is a function of one site")
+    return Guide(0.0, function, in_logs=guide is None)

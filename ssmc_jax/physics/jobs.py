@@ -1,0 +1,83 @@
+"""What both jobs share: the options of `sample`, and a pilot's plan that a checkpoint keeps."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, TypedDict
+
+import jax
+import numpy as np
+from jax import Array
+
+from ssmc_jax.backends import on_cpu
+from ssmc_jax.core.forks import require_unforked, usable_cores
+from ssmc_jax.core.guards import require_count
+from ssmc_jax.ensemble.checkpoints.checkpoint import Checkpoint
+from ssmc_jax.ensemble.devices import mesh_of
+from ssmc_jax.ensemble.measurement import Measurement, typed_key
+from ssmc_jax.ensemble.streaming import Job
+from ssmc_jax.statistics.reducers.base import Reducer
+from ssmc_jax.statistics.reducers.tables import Sample
+from ssmc_jax.statistics.reducers.tally import Rule
+
+_LIMITS = ("time_limit", "precision", "tolerance")
+
+
+class Sampling(TypedDict, total=False):
+    """As in `sample`. A function for `progress` gets the result so far."""
+
+    time_limit: float | None
+    precision: float | None
+    tolerance: float | None
+    confidence: float
+    devices: Sequence[Any] | None
+    checkpoint: str | os.PathLike[str] | None
+    checkpoint_every: float
+    progress: bool | Callable[[Any], Any] | None
+
+
+class Study:
+    def __init__(self, key: Array, runs: int | None, usual: int, options: Sampling) -> None:
+        require_unforked()
+        if unknown := options.keys() - Sampling.__annotations__.keys():
+            raise TypeError(f"unknown option {min(unknown)!r}")
+        limits: list[Any] = [options.get(name) for name in _LIMITS]
+        if runs is not None or limits == [None] * len(limits):
+            runs = usual if runs is None else require_count("runs", runs)
+        rule = Rule(runs, limits[0], limits[1], limits[2], options.get("confidence", 0.95))
+        mesh, every = mesh_of(options.get("devices")), options.get("checkpoint_every", 30.0)
+        self._job, self._key = Job(rule, mesh, None, every), typed_key(key)
+        self._path, self._progress = options.get("checkpoint"), options.get("progress")
+        self._notes: dict[str, Any] = {}
+
+    @contextmanager
+    def begun(self) -> Iterator[None]:
+        """Inside, programs are traced for the job's devices."""
+        with self._job.watched(False if callable(self._progress) else self._progress) as self._show:
+            yield
+
+    def plan(self, request: list[Any], pilot: Callable[[Array], Any]) -> Any:
+        """A checkpoint's own, if it is for this request: another device's pilot may differ."""
+        job, plan = self._job, None
+        if self._path is not None:
+            plan = Checkpoint(self._path, job.mesh, job.rule, {}).stored_plan()
+        if plan is None or plan["request"] != request:
+            key = jax.random.fold_in(self._key, np.uint32(2**32 - 1))  # no run has it
+            plan = {"request": request, "made": pilot(key)}
+        self._notes = {"plan": plan}
+        return plan["made"]
+
+    def result(self, run: Any, name: str, reducer: Reducer) -> Any:
+        def watch(so_far: Sample, share: float) -> None:
+            if callable(self._progress):
+                self._progress(so_far[name])
+            elif self._show:
+                self._show(share, f"{so_far[name].runs:,} runs")
+
+        job = self._job
+        if on_cpu() and job.mesh.size == 1:
+            job = replace(job, threads=usable_cores())
+        watcher = watch if self._progress or self._show else None
+        measurement = Measurement(self._key, run, {name: reducer})
+        return job.run(measurement, self._path, watcher, self._notes)[name]

@@ -1,0 +1,201 @@
+"""`solve` on a `Space`: ever longer anneals, at temperatures taken from the moves that it sees."""
+
+import hashlib
+import itertools
+import math
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmc_jax import schedules
+from ssmc_jax.backends import layout_of, on_cpu, sites_of, traced_for
+from ssmc_jax.core import guards
+from ssmc_jax.core.errors import InputError
+from ssmc_jax.core.randomness import Stream
+from ssmc_jax.ensemble.pacing import RunState
+from ssmc_jax.ensemble.simulation import Simulation
+from ssmc_jax.kernels import Metropolis, Sweep
+from ssmc_jax.solver.options import Options
+from ssmc_jax.solver.shapes import KNOTS, Shape, shape_of, space_shape, with_selection
+from ssmc_jax.solver.solution import Listener, Seconds, Solution
+from ssmc_jax.solver.stopwatch import Stopwatch
+from ssmc_jax.spaces import Hypercube, Site, Sites, Space, centred, shift_in
+
+_WALKERS, _ACCELERATED_WALKERS = 64, 2048
+_PILOT, _GROWTH, _LONGEST = 16, 2.0, 2**20
+_SECONDS_A_CALL, _STEPS_A_CALL, _LAST_SHARE = 0.03, 16, 0.9
+_PROBES, _SOFT_SHARE = 16, 0.02  # moves tried from each walker; the quantile of their rises
+
+
+class _Scales(NamedTuple):
+    typical: float
+    fine: float
+
+
+class SpaceSearch:
+    def __init__(self, space: Space, options: Options, start: Site) -> None:
+        sweeping = isinstance(space, Hypercube)
+        if options.method not in ("auto", "sweep"):
+            raise InputError(f"a Space is annealed by sweeps: {options.method} needs a problem")
+        if options.form != "auto" and not sweeping:
+            raise InputError("form is for bit strings")
+        self._options, self._clock, self._device = options, Stopwatch(), guards.default_device()
+        self._constant = float(shift.constant) if (shift := shift_in(space)) else 0.0
+        self._threads = options.thread_count if on_cpu() else 1
+        self._runs = options.runs or (1 if options.steps else self._threads)
+        kernel = Sweep(form=options.form) if sweeping else Metropolis()
+        walkers = options.walkers or (_WALKERS if on_cpu() else _ACCELERATED_WALKERS)
+        guards.require_memory(64 * walkers * self._runs, f"{walkers:,} walkers", "use fewer")
+        blank = _schedule(Shape(np.zeros(KNOTS), np.zeros(KNOTS)), 1)
+        self._key, sites = _key_of(options.seed), _for_each(walkers, start)
+        run = Simulation(centred(space), blank, walkers=walkers, kernel=kernel, start_sites=sites)
+        self.run = run.reusable(self._key)
+        self._energy, self._site, self._updates, self._deaths = math.inf, None, 0, 0
+
+    def solution(self) -> Solution:
+        found = self._site is not None
+        return Solution(
+            objective=self._energy + self._constant if found else None,
+            assignment=jax.tree.map(np.array, self._site),
+            status="feasible" if found else "unknown",
+            updates=self._updates,
+            deaths=self._deaths,
+            seconds=Seconds(0.0, *self._clock.read()),
+            notes=(),
+            _problem=None,
+        )
+
+    def search(
+        self,
+        on_improvement: Listener | None,
+        on_progress: Listener | None,
+        stop: threading.Event | None,
+    ) -> None:
+        options = self._options
+        with ThreadPoolExecutor(self._threads) as pool:
+            for states in self._anneals(pool.map):
+                best = min((state.tally[0].best for state in states), key=lambda x: float(x.energy))
+                if float(best.energy) < self._energy:
+                    self._energy, self._site = float(best.energy), sites_of(best.position)
+                    if on_improvement is not None:
+                        on_improvement(self.solution())
+                if on_progress is not None:
+                    on_progress(self.solution())
+                is_enough = (
+                    options.target is not None and self._energy + self._constant <= options.target
+                )
+                if (
+                    is_enough
+                    or self._clock.running() >= options.seconds
+                    or (stop and stop.is_set())
+                ):
+                    return
+
+    def _anneals(self, each: Callable[..., Any]) -> Iterator[list[RunState]]:
+        """The populations after each call."""
+        with self._clock.paused():
+            first = _begin(self.run, self._key)
+            changes = _changes(self.run, advance(self.run, first, np.int32(0)))
+            sites_of(first.tally[0].best.position)
+        if not np.isfinite(first.population.energies).any():
+            raise InputError("every walker began at a forbidden site: give start an allowed one")
+        yield [first]
+        unit = _size(changes, lambda sizes: np.sqrt(np.mean(sizes**2))) or 1.0
+        scales, pace, left = _Scales(unit, unit), math.inf, self._options.steps or math.inf
+        for number in itertools.count():
+            seconds = _LAST_SHARE * (self._options.seconds - self._clock.running())
+            length = min(_PILOT * _GROWTH ** min(number, 60), _LONGEST)
+            room = left if self._options.steps or not number else seconds / pace
+            length = max(1, int(room if room < 3 * length else length))
+            began, shape = self._clock.running(), self._shape(scales, unit, number)
+            run = self.run.replace(schedule=_schedule(shape, length))
+            for states in self._annealed(run, number, pace, each):
+                yield states
+            pace, left = (self._clock.running() - began) / length, left - length
+            if left <= 0:
+                return
+            changes = _changes(run, states[0])
+            typical = min(unit, _size(changes, np.median) or scales.typical)
+            fine = _size(changes, lambda sizes: np.quantile(sizes, _SOFT_SHARE))
+            scales = _Scales(typical, min(typical, fine or scales.fine))
+
+    def _shape(self, scales: _Scales, unit: float, number: int) -> Shape:
+        options = self._options
+        given = shape_of(options.schedule, options.selection, sweeping=True)
+        shape = given.per(unit, True) if given else space_shape(*scales)
+        if self.run.start.sites is not None and number % 3 != 2:  # keep some of the user's start
+            shape = shape.at(np.linspace(0.5, 1, KNOTS))
+        return with_selection(shape, options.selection, sweeping=True)
+
+    def _annealed(
+        self, run: Any, number: int, pace: float, each: Callable[..., Any]
+    ) -> Iterator[list[RunState]]:
+        def further(state: RunState) -> RunState:
+            with traced_for(self._device), jax.enable_x64(double):
+                after: RunState = jax.block_until_ready(advance(run, state, np.int32(done)))
+            return after
+
+        key, double = jax.random.fold_in(self._key, np.uint32(number)), jax.enable_x64.value
+        states = [_begin(run, jax.random.fold_in(key, np.uint32(k))) for k in range(self._runs)]
+        offers = (
+            self._runs
+            * run.start.walkers
+            * layout_of(run.space).variables_in(states[0].population.positions)
+        )
+        updates, deaths, done, length = self._updates, self._deaths, 0, int(run.schedule.duration)
+        while done < length:
+            # With a budget in steps, the clock must not decide where a target is noticed.
+            steps = _STEPS_A_CALL if self._options.steps else max(1, int(_SECONDS_A_CALL / pace))
+            done = min(done + steps, length)
+            states = list(each(further, states))
+            guards.raise_faults([state.population.fault for state in states])
+            self._updates = updates + offers * done
+            self._deaths = deaths + sum(int(np.asarray(state.tally[0].sums)[1]) for state in states)
+            yield states
+
+
+def _schedule(shape: Shape, length: int) -> schedules.Schedule:
+    betas = np.maximum.accumulate(shape.drive) if shape.cull.any() else shape.drive
+    return schedules.thermal(betas, float(length), selection=shape.cull)
+
+
+def _key_of(seed: int) -> Array:
+    """Any whole number, with x64 on or off."""
+    words = np.frombuffer(hashlib.blake2b(str(seed).encode(), digest_size=8).digest(), "<u4")
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def _for_each(walkers: int, site: Site) -> Sites:
+    """A list of numbers is one array, and not a pytree of them."""
+    site = jax.tree.map(np.asarray, site, is_leaf=lambda part: isinstance(part, list))
+    return jax.tree.map(lambda part: np.broadcast_to(part, (walkers, *part.shape)), site)
+
+
+def _size(changes: Array, measure: Callable[[np.ndarray], Any]) -> float:
+    sizes = np.abs(np.asarray(changes, np.float64))
+    sizes = sizes[np.isfinite(sizes)]
+    sizes = sizes[sizes > 1e-5 * sizes.mean()] if len(sizes) else sizes  # less is a rounded tie
+    return float(measure(sizes)) if len(sizes) else 0.0
+
+
+_begin = jax.jit(lambda run, key: run.first_state(key))
+advance = jax.jit(lambda run, state, until: run.advance(state, until))
+
+
+@jax.jit
+def _changes(run: Simulation, state: RunState) -> Array:
+    positions, energies = state.population.positions, state.population.energies
+
+    def change(stream: Stream) -> Array:
+        everyone = jnp.ones(len(energies), bool)
+        return layout_of(run.space).jump(stream, positions, energies, everyone)[1] - energies
+
+    return jax.lax.map(
+        change, state.stream.fold(np.uint32(2**32 - 1)).fold(np.arange(_PROBES, dtype=np.uint32))
+    )
