@@ -11,7 +11,7 @@ TPU_SETTINGS = JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5lit
 OFFLINE = $(shell for how in -n -rn; do unshare $$how true 2>/dev/null && echo unshare $$how && break; done)
 ACCELERATED_JAX ?= 0.10.2
 
-.PHONY: demo test types claims test-quick test-jax-versions test-accelerators test-gpu test-tpu clean
+.PHONY: demo test types claims test-quick test-thorough test-jax-versions test-accelerators test-gpu test-tpu clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/ssmc demo
@@ -32,10 +32,13 @@ test-quick: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/pytest -n 2 $(QUICK)
 
+test-thorough: .venv-test/installed
+	.venv-test/bin/pytest -n 2 --thorough
+
 test-jax-versions: .venv-test/installed .venv-oldest/installed .venv-newest/installed
 	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --upgrade jax jaxlib
-	.venv-oldest/bin/pytest -n 2
-	.venv-newest/bin/pytest -n 2
+	.venv-oldest/bin/pytest -n 2 --thorough
+	.venv-newest/bin/pytest -n 2 --thorough
 	$(PYTHON) benchmarks/versions.py .venv-test/bin/python .venv-oldest/bin/python .venv-newest/bin/python
 
 test-accelerators: test-gpu test-tpu

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
 
@@ -26,6 +27,21 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="also run the tests marked so")
+
+
+def pytest_collection_modifyitems(config, items):
+    counts, left_out = Counter(), []
+    for item in [] if config.getoption("thorough") else items:
+        if mark := item.get_closest_marker("thorough"):
+            every = mark.kwargs.get("every")
+            left_out += [item] * (every is None or counts[item.function] % every != 0)
+            counts[item.function] += 1
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session")

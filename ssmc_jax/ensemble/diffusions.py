@@ -14,7 +14,7 @@ from jax import Array, lax
 from ssmc_jax.backends import Layout, for_all_moving, layout_of
 from ssmc_jax.backends.slots import added
 from ssmc_jax.core.guards import Fault, flag
-from ssmc_jax.core.pytrees import Numbers, Pytree, indices
+from ssmc_jax.core.pytrees import Numbers, Pytree, indices, select
 from ssmc_jax.core.randomness import Stream
 from ssmc_jax.ensemble.instances import Instances
 from ssmc_jax.kernels import Kernel, Population
@@ -25,7 +25,7 @@ from ssmc_jax.schedules import constant
 from ssmc_jax.statistics.reducers.diffusions import Projection
 
 POINTS = 64  # of a trace
-_HEADROOM = 1.5  # of the ceiling over the highest walker, in rates out or in spreads of the walkers
+_HEADROOM = 1.5  # of the ceiling over the highest site, in rates out or in spreads of the walkers
 
 
 class Course(NamedTuple):
@@ -44,12 +44,35 @@ class Walk(NamedTuple):
 
 class _Sums(NamedTuple):
     growths: Array  # in logarithms, since the last border of a window and since the one before
-    totals: (
-        Array  # of each half's weights, and its weighted energies; then the plain and the capped
-    )
-    lost: Array
     top: Array  # the logarithm of the weights' unit
-    trace: Array  # sums and counts
+    totals: Array  # rows: each half's weight; its weighted energy; the plain energy and the capped
+    lost: Array  # from them, by rounding
+    trace: Array  # rows: sums of energies, and their counts
+
+    @staticmethod
+    def empty() -> "_Sums":
+        return _Sums(*(jnp.zeros(shape, float) for shape in (2, (), (3, 2), (3, 2), (2, POINTS))))
+
+    def measured(self, place: Array, rounds: Numbers, energy: Array, capped: Array) -> "_Sums":
+        """`place` counts the rounds from the end of the transient."""
+        log = self.growths[1]
+        top = jnp.where(place == 0, log, jnp.maximum(self.top, log))
+        weights = jnp.where(
+            jnp.stack([2 * place < rounds, 2 * place >= rounds]), jnp.exp(log - top), 0
+        )
+        terms = jnp.stack([weights, weights * energy, jnp.stack([energy, capped])])
+        kept = jnp.where(indices(3)[:, None] < 2, jnp.exp(jnp.minimum(self.top - top, 0)), 1)
+        totals, lost = added(kept * self.totals, kept * self.lost, jnp.where(place >= 0, terms, 0))
+        return self._replace(top=top, totals=totals, lost=lost)
+
+    def grown(self, place: Array, window: Numbers, log: Array) -> "_Sums":
+        growths = jnp.where(place >= -window, self.growths + log, 0)
+        renewed = jnp.stack([0 * growths[0], growths[0]])
+        return self._replace(growths=jnp.where((place + 1) % window == 0, renewed, growths))
+
+    def traced(self, share: Array, energy: Array) -> "_Sums":
+        here = (indices(POINTS) == (share * POINTS).astype(jnp.int32)).astype(float)
+        return self._replace(trace=self.trace + jnp.stack([here * energy, here]))
 
 
 class Projector(Pytree):
@@ -70,32 +93,13 @@ class Projector(Pytree):
             walk, sums = state
             with jax.named_scope("one_step"):
                 walk, energy, growth = self.round(stream, layout, walk, number, settled)
-            measured, late = number >= transient, 2 * (number - transient) >= rounds
-            top = jnp.where(
-                number == transient, sums.growths[1], jnp.maximum(sums.top, sums.growths[1])
-            )
-            weights = jnp.exp(sums.growths[1] - top) * (indices(2) == late.astype("i4")).astype(
-                float
-            )
-            above = energy - walk.reference
-            terms = jnp.concatenate([weights, weights * above, jnp.stack([above, growth.capped])])
-            kept = jnp.where(indices(6) < 4, jnp.exp(jnp.minimum(sums.top - top, 0)), 1)
-            totals = added(kept * sums.totals, kept * sums.lost, jnp.where(measured, terms, 0))
+            place = number - transient
+            sums = sums.measured(place, rounds, energy - walk.reference, growth.capped)
+            share = number.astype(float) / jnp.asarray(end, float)
+            return walk, sums.grown(place, window, growth.log).traced(share, energy)
 
-            growths = jnp.where(number >= settled, sums.growths + growth.log, 0)
-            border = (number + 1 - settled) % window == 0
-            growths = jnp.where(border, jnp.stack([0 * growths[0], growths[0]]), growths)
-            here = indices(POINTS) == (
-                number.astype(float) * POINTS / jnp.asarray(end, float)
-            ).astype("i4")
-            trace = sums.trace + jnp.where(
-                here[None], jnp.stack([energy, 1 + 0 * energy])[:, None], 0
-            )
-            return walk, _Sums(growths, *totals, top, trace)
-
-        blank = _Sums(*(jnp.zeros(shape, float) for shape in (2, 6, 6, (), (2, POINTS))))
-        walk, sums = lax.fori_loop(np.int32(0), end, advance, (walk, blank))
-        weights, energies, plain = (sums.totals + sums.lost).reshape(3, 2)
+        walk, sums = lax.fori_loop(np.int32(0), end, advance, (walk, _Sums.empty()))
+        weights, energies, plain = sums.totals + sums.lost
         mean, capped = plain / jnp.asarray(rounds, float)
         weights = jnp.maximum(weights, jnp.finfo(weights.dtype).tiny)
         halves, trace = walk.reference + energies / weights, sums.trace[0] / sums.trace[1]
@@ -126,18 +130,15 @@ class Projector(Pytree):
 
         diagonal = diffusion.diagonal(population.positions, population.energies)
         needed = jnp.maximum(jnp.max(layout.out_rates(population.positions)), jnp.ptp(diagonal))
-        ceiling = jnp.max(diagonal) + _HEADROOM * jnp.where(needed > 0, needed, 1)
-        # The anneal's last walkers are let go before the ceiling only rises, and the mean is taken.
+        highest = diffusion.highest_within_reach(stream.fold(2), population)
+        ceiling = highest + _HEADROOM * jnp.where(needed > 0, needed, 1)
+        # From halfway between the anneal and `settled`, the ceiling only rises and a mean is kept.
         count = jnp.maximum(number + 1 - (annealed + settled) // 2, 1)
         ceiling = jnp.where(count > 1, jnp.maximum(ceiling, walk.ceiling), ceiling)
         reference = walk.reference + (energy - walk.reference) / count.astype(float)
-        reference = (
-            jnp.where(count > 1, reference, energy) if self.reference is None else self.reference
-        )
-        ceiling, reference = (
-            jnp.where(number < settled, new, old)
-            for new, old in zip((ceiling, reference), walk[1:], strict=True)
-        )
+        if self.reference is not None:
+            reference = jnp.asarray(self.reference, float)
+        ceiling, reference = select(number < settled, (ceiling, reference), walk[1:])
         unit = ceiling - jnp.where(number < settled, jnp.min(diagonal), reference)
 
         def step(population: Population, number: Array) -> tuple[Population, Growth]:
@@ -145,8 +146,5 @@ class Projector(Pytree):
 
         steps = max(2, -(-2 * layout.variables_in(population.positions) // STEPS))
         population, growths = lax.scan(step, population, indices(steps))
-        return (
-            Walk(population, ceiling, reference),
-            energy,
-            Growth(growths.log.sum(), growths.capped.mean()),
-        )
+        growth = Growth(growths.log.sum(), growths.capped.mean())
+        return Walk(population, ceiling, reference), energy, growth

@@ -82,7 +82,8 @@ class Simulation(Run):
         return bare.replace(record=self.record if recorder is None else None, _recorder=recorder)
 
     def first_state(self, key: Array, number: Array | None = None) -> RunState:
-        guards.without_derivative(self.schedule.at(0.0), _SAMPLED)  # it may close over a tracer
+        # A schedule may close over a tracer.
+        guards.without_derivative((self.space, self.schedule.at(0.0)), _SAMPLED)
         stream, population = self.begin(key, number)
         records = None
         if self.record is not None or self._recorder is not None:

@@ -23,7 +23,8 @@ from ssmc_jax.kernels.selection import resampled
 from ssmc_jax.spaces import Site, on_wide_sites
 
 STEPS = 8  # between two resamplings
-_MOST_LOG_RATIO, _FEWEST_MET = 40.0, 10
+_MOST_LOG_RATIO, _LEAST_LIKELY = 40.0, -8.0  # of the guide, from a site to the next
+_FEWEST_MET = 10
 
 
 class Guide(Pytree):
@@ -56,6 +57,15 @@ class Diffusion(Pytree):
 
     def diagonal(self, positions: Positions, energies: Array) -> Array:
         return self.strength * energies + self.layout.out_rates(positions)
+
+    def highest_within_reach(self, stream: Stream, population: Population) -> Array:
+        """Of the diagonal: at the walkers, and one move on where the guide may let them go."""
+        positions, energies = population.positions, population.energies
+        ends, after = self.layout.jump(stream, positions, energies, jnp.ones(len(energies), bool))
+        logs = (self.guide.logs(*each) for each in ((positions, energies), (ends, after)))
+        likely = self._log_ratios(next(logs), next(logs), after) > _LEAST_LIKELY
+        here = self.diagonal(positions, energies)
+        return jnp.max(jnp.maximum(here, jnp.where(likely, self.diagonal(ends, after), here)))
 
     def local_energies(self, stream: Stream, population: Population) -> Array:
         """`(H g) / g` at each walker. Their mean tends to the lowest eigenvalue."""

@@ -28,6 +28,8 @@ _VARIANCE_A_WINDOW = 0.5  # of the logarithm of the growth
 
 
 class Plan(NamedTuple):
+    """Checkpoints hold it as a list, so its fields keep their order."""
+
     alpha: float
     walkers: int
     transient: int

@@ -77,7 +77,6 @@ class SpaceSearch:
         on_progress: Listener | None,
         stop: threading.Event | None,
     ) -> None:
-        options = self._options
         with ThreadPoolExecutor(self._threads) as pool:
             for states in self._anneals(pool.map):
                 best = min((state.tally[0].best for state in states), key=lambda x: float(x.energy))
@@ -87,22 +86,21 @@ class SpaceSearch:
                         on_improvement(self.solution())
                 if on_progress is not None:
                     on_progress(self.solution())
-                is_enough = (
-                    options.target is not None and self._energy + self._constant <= options.target
-                )
-                if (
-                    is_enough
-                    or self._clock.running() >= options.seconds
-                    or (stop and stop.is_set())
-                ):
+                if self._is_over() or (stop is not None and stop.is_set()):
                     return
+
+    def _is_over(self) -> bool:
+        target, objective = self._options.target, self._energy + self._constant
+        is_enough = target is not None and objective <= target
+        return is_enough or self._clock.running() >= self._options.seconds
 
     def _anneals(self, each: Callable[..., Any]) -> Iterator[list[RunState]]:
         """The populations after each call."""
         with self._clock.paused():
             first = _begin(self.run, self._key)
-            changes = _changes(self.run, advance(self.run, first, np.int32(0)))
+            changes = _changes(self.run, _advance(self.run, first, np.int32(0)))
             sites_of(first.tally[0].best.position)
+        guards.raise_faults(first.population.fault)
         if not np.isfinite(first.population.energies).any():
             raise InputError("every walker began at a forbidden site: give start an allowed one")
         yield [first]
@@ -138,16 +136,13 @@ class SpaceSearch:
     ) -> Iterator[list[RunState]]:
         def further(state: RunState) -> RunState:
             with traced_for(self._device), jax.enable_x64(double):
-                after: RunState = jax.block_until_ready(advance(run, state, np.int32(done)))
+                after: RunState = jax.block_until_ready(_advance(run, state, np.int32(done)))
             return after
 
         key, double = jax.random.fold_in(self._key, np.uint32(number)), jax.enable_x64.value
         states = [_begin(run, jax.random.fold_in(key, np.uint32(k))) for k in range(self._runs)]
-        offers = (
-            self._runs
-            * run.start.walkers
-            * layout_of(run.space).variables_in(states[0].population.positions)
-        )
+        variables = layout_of(run.space).variables_in(states[0].population.positions)
+        offers = self._runs * run.start.walkers * variables
         updates, deaths, done, length = self._updates, self._deaths, 0, int(run.schedule.duration)
         while done < length:
             # With a budget in steps, the clock must not decide where a target is noticed.
@@ -185,7 +180,7 @@ def _size(changes: Array, measure: Callable[[np.ndarray], Any]) -> float:
 
 
 _begin = jax.jit(lambda run, key: run.first_state(key))
-advance = jax.jit(lambda run, state, until: run.advance(state, until))
+_advance = jax.jit(lambda run, state, until: run.advance(state, until))
 
 
 @jax.jit
@@ -196,6 +191,5 @@ def _changes(run: Simulation, state: RunState) -> Array:
         everyone = jnp.ones(len(energies), bool)
         return layout_of(run.space).jump(stream, positions, energies, everyone)[1] - energies
 
-    return jax.lax.map(
-        change, state.stream.fold(np.uint32(2**32 - 1)).fold(np.arange(_PROBES, dtype=np.uint32))
-    )
+    unused = state.stream.fold(np.uint32(2**32 - 1))  # no step has that number
+    return jax.lax.map(change, unused.fold(np.arange(_PROBES, dtype=np.uint32)))

@@ -35,6 +35,7 @@ LONG = random_maxsat(1, 40, 400, lengths=(1, 2, 7, 20), weights=(1, 2, 70))
 GLASS = random_ising(0, 14, 40, (-1, 1))
 
 
+@pytest.mark.thorough
 def test_every_kernel_makes_the_draws_that_it_makes_on_a_cpu():
     def walkers():
         def sites(problem, schedule, kernel, walkers):
@@ -144,6 +145,7 @@ def on_two_devices():
             return found | {"chosen": seats(solve)}
 
 
+@pytest.mark.thorough
 def test_each_device_gets_a_thread_and_a_share_of_the_runs():
     command = [sys.executable, "-m", "tests.backends.test_accelerated_runs"]
     setting = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}

@@ -71,6 +71,7 @@ class TestTheBranchesOfAnAccelerator:
             yield
 
     @pytest.mark.parametrize("name", SOME)
+    @pytest.mark.thorough(every=2)
     def test_they_lower_with_gathers_stated_precision_and_narrow_types(self, name):
         with jax.enable_x64(False):
             module = lowered(PROGRAMS[name]())
@@ -79,6 +80,7 @@ class TestTheBranchesOfAnAccelerator:
         assert all("ui64" in line for line in wide_values(module))  # a loop over runs makes keys
 
     @pytest.mark.parametrize("name", [name for name in SOME if "search" not in name][:9])
+    @pytest.mark.thorough(every=2)
     def test_they_trace_with_x64(self, name):
         with jax.enable_x64(True):
             program, leaves = PROGRAMS[name]().flat(None)

@@ -54,6 +54,7 @@ def test_the_step_tracks_energies(name):
         ("long clauses", "colour"),
     ],
 )
+@pytest.mark.thorough(every=2)
 def test_the_sweep_adds_energies_up(name, form):
     assert_energies(name, Sweep(form=form), thermal([0.1, 0.2], 3))
 

@@ -85,6 +85,7 @@ def is_alone(table, number):
 
 @pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name not in SEARCHED_ONLY])
+@pytest.mark.thorough(every=2)
 def test_own_draws_follow_the_rule_and_pairs_are_independent(name):
     (sites, energies), space = energies_of(PROBLEMS[name]), space_of(PROBLEMS[name])
     rule = list(RULES)[len(name) % 2]
@@ -106,6 +107,7 @@ def test_own_draws_follow_the_rule_and_pairs_are_independent(name):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.thorough(every=2)
 def test_shared_thresholds_follow_the_rule(name):
     (sites, energies), terms = energies_of(PROBLEMS[name]), PROBLEMS[name].terms
     layout = lay_out(terms.penalised(1.0), Task("sequential")).with_penalty(terms, HARD_WEIGHT)
@@ -178,6 +180,7 @@ def test_a_runs_walkers_are_independent_and_have_kaufmans_moments(coupling):
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("name", ["counted", "real"])
+@pytest.mark.thorough(every=2)
 def test_rare_flips_keep_their_rate(name, rule):
     sizes = np.ones(512) if name == "counted" else np.sqrt(np.linspace(1, 1.1, 512))
     space = ssmc.space_of(problems.ising(dict(enumerate(sizes)), {}))
@@ -188,6 +191,7 @@ def test_rare_flips_keep_their_rate(name, rule):
 
 @pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize("name", ["a hub, whole fields and one real weight", "a cover"])
+@pytest.mark.thorough(every=2)
 def test_a_run_has_the_same_walkers_in_any_company_and_under_jit(name):
     def sites(space, runs):
         options = {"walkers": 12, "runs": runs, "kernel": "sweep"}

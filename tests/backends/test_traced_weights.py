@@ -61,6 +61,7 @@ def test_the_energies_are_those_of_the_same_numbers_given_plainly(name):
         ("qubo", "metropolis"),
     ],
 )
+@pytest.mark.thorough(every=2)
 def test_every_layout_keeps_gibbs_law(name, kernel):
     def run(numbers):
         space, schedule = ssmc.space_of(BUILDERS[name](numbers)), ssmc.schedules.thermal(0.3, 40)

@@ -1,11 +1,13 @@
 import json
 
 import numpy as np
+import pytest
 
 from ssmc_jax.claims import devices
 from ssmc_jax.claims.findings import agrees
 
 
+@pytest.mark.thorough
 def test_the_laws_and_replay_hold_here(run):
     status, out, _ = run("bench", "--seconds", 0, "--json")
     found = json.loads(out)

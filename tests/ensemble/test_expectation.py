@@ -205,6 +205,10 @@ def ring_that_closes_over(energy=1.0, rate=1.0):
     return Ring()
 
 
+def traced_pair(coupling):
+    return ssmc.space_of(ssmc.problems.ising(None, {(0, 1): coupling}))
+
+
 def mean_of(space=SPACE, duration=1.0, dt=0.1):
     return ssmc.expectation(KEY, space, linear(duration), energy, walkers=2, runs=4, dt=dt)
 
@@ -221,6 +225,7 @@ def mean_of(space=SPACE, duration=1.0, dt=0.1):
         jax.grad(lambda x: mean_of(duration=x)),
         lambda x: ssmc.simulate(KEY, SPACE, linear(x), dt=0.1).energies.mean(),
         lambda x: ssmc.simulate(KEY, SPACE, from_function(lambda t: (x, t), 1.0)).energies.mean(),
+        lambda x: ssmc.Simulation(traced_pair(x), linear(1.0))(KEY).energies.mean(),
     ],
     ids=[
         "adaptive",
@@ -232,6 +237,7 @@ def mean_of(space=SPACE, duration=1.0, dt=0.1):
         "second",
         "sampled",
         "sampled-closure",
+        "one-run",
     ],
 )
 def test_no_derivative_is_silently_zero(function):

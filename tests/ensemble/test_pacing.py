@@ -83,6 +83,7 @@ def test_progress_is_a_bar_or_a_warning(capsys):
     ],
     ids=["simulate", "expectation", "sample"],
 )
+@pytest.mark.thorough(every=2)
 def test_ctrl_c_ends_a_run_that_would_take_an_hour(call):
     # A suite run in the background hands its children a SIGINT that is ignored.
     code = f"import signal; signal.signal(2, signal.default_int_handler)\n{ENDLESS % call}"

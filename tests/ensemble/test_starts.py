@@ -53,6 +53,7 @@ def test_a_cast_does_not_hide_a_bad_start():
 
 
 @pytest.mark.parametrize("space", [RealLine(), ssmc.space_of(random_ising(0, 9, 12))], ids=repr)
+@pytest.mark.thorough(every=2)
 def test_each_run_goes_on_from_its_own_walkers(space):
     options = {"walkers": 3000, "runs": 5, "dt": 0.5}  # several batches, of which the last overlaps
     sites = ssmc.simulate(KEY, space, FROZEN, **options).sites

@@ -76,6 +76,7 @@ def test_single_precision_under_jit_and_vmap(ring):
     assert_allclose(laws(jnp.array([0.5, 4.0])), expected, atol=2e-6)
 
 
+@pytest.mark.thorough
 def test_reverse_memory_grows_as_the_root_of_the_steps():
     space = ssmc.BitStrings(10, jnp.sum)
 

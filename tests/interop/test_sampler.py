@@ -64,6 +64,7 @@ def test_a_drawn_seed_is_kept():
     assert rows(first) == rows(sample(glass(), num_reads=8, num_sweeps=1, seed=first.info["seed"]))
 
 
+@pytest.mark.thorough
 def test_the_hash_seed_changes_nothing():
     script = (
         "import ssmc_jax as ssmc\n"

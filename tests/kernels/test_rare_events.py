@@ -126,6 +126,7 @@ def test_choices_follow_their_weights_in_lists_of_any_length():
         assert_frequencies(choices.draw(Stream.of(KEY), jnp.full(RUNS, number)), law / law.sum())
 
 
+@pytest.mark.thorough
 def test_a_quarter_of_a_billion_steps_make_their_few_moves():
     space = ssmc.Graph([[0, 0], [4e-8, 0]], [0, 0])
     schedule, options = schedules.constant(1, 0, 8192), {"dt": 1.0, "start_sites": 0}

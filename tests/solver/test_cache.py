@@ -74,6 +74,7 @@ def test_a_compiler_setting_is_part_of_the_key(run):
     assert not run()
 
 
+@pytest.mark.thorough
 def test_jaxs_own_cache_may_be_warm_while_ours_is_cold(tmp_path):
     script = (
         "import numpy as np, jax.numpy as jnp; from ssmc_jax.solver.engine.cache import Program\n"

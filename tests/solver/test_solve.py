@@ -42,6 +42,7 @@ def optimum_of(problem):
     ],
     ids=str,
 )
+@pytest.mark.thorough(every=2)
 def test_every_method_reaches_a_proved_optimum(options):
     optimum, steps = optimum_of(FORMULA), 400_000 if "method" in options else 5000
     best = ssmc.solve(FORMULA, target=optimum, steps=steps, **options)
