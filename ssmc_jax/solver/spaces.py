@@ -53,9 +53,11 @@ class SpaceSearch:
         walkers = options.walkers or (_WALKERS if on_cpu() else _ACCELERATED_WALKERS)
         guards.require_memory(64 * walkers * self._runs, f"{walkers:,} walkers", "use fewer")
         blank = _schedule(Shape(np.zeros(KNOTS), np.zeros(KNOTS)), 1)
-        self._key, sites = _key_of(options.seed), _for_each(walkers, start)
-        run = Simulation(centred(space), blank, walkers=walkers, kernel=kernel, start_sites=sites)
-        self.run = run.reusable(self._key)
+        sites = _for_each(walkers, start)
+        settings: dict[str, Any] = {"walkers": walkers, "kernel": kernel, "start_sites": sites}
+        with self._clock.paused():  # its check of the precision compiles
+            self._key = _key_of(options.seed)
+            self.run = Simulation(centred(space), blank, **settings).reusable(self._key)
         self._energy, self._site, self._updates, self._deaths = math.inf, None, 0, 0
 
     def solution(self) -> Solution:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ssmc_jax as ssmc
+from ssmc_jax.solver.stopwatch import Stopwatch
 from tests.solved_models import Ball, Tours
 
 TOURS = Tours.of(8)
@@ -26,6 +27,18 @@ def test_the_shortest_tour_whatever_the_unit():
         )
         assert sorted(best.assignment) == [*range(8)] and best.status == "feasible"
         assert [x.objective for x in seen] == sorted({x.objective for x in seen}, reverse=True)
+
+
+def test_nothing_compiles_while_the_clock_runs(monkeypatch):
+    class Fresh(Ball):
+        def energy(self, site):
+            paused.append(clocks[0].is_paused)  # it is called only while JAX traces
+            return super().energy(site)
+
+    clocks, paused = [Stopwatch()], []
+    monkeypatch.setattr("ssmc_jax.solver.spaces.Stopwatch", lambda: clocks[0])
+    ssmc.solve(Fresh(), steps=100)
+    assert paused and all(paused)
 
 
 def test_steps_fix_the_answer_and_count_its_work():
