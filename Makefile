@@ -11,7 +11,7 @@ TPU_SETTINGS = JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5lit
 OFFLINE = $(shell for how in -n -rn; do unshare $$how true 2>/dev/null && echo unshare $$how && break; done)
 ACCELERATED_JAX ?= 0.10.2
 
-.PHONY: demo test types claims test-quick test-thorough test-jax-versions test-accelerators test-gpu test-tpu clean
+.PHONY: demo test test-quick test-thorough test-jax-versions test-accelerators test-gpu test-tpu clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/ssmc demo
@@ -19,14 +19,8 @@ demo: .venv-demo/installed
 test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
-	$(MAKE) -j2 types claims
-	.venv-test/bin/pytest -n 2
-
-types: .venv-test/installed
 	.venv-test/bin/mypy
-
-claims: .venv-test/installed
-	.venv-test/bin/ssmc reproduce --quick
+	.venv-test/bin/pytest -n 2
 
 test-quick: .venv-test/installed
 	.venv-test/bin/ruff check .
@@ -34,6 +28,7 @@ test-quick: .venv-test/installed
 
 test-thorough: .venv-test/installed
 	.venv-test/bin/pytest -n 2 --thorough
+	.venv-test/bin/ssmc reproduce --quick
 
 test-jax-versions: .venv-test/installed .venv-oldest/installed .venv-newest/installed
 	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --upgrade jax jaxlib

@@ -43,6 +43,7 @@ def assert_energies(name, kernel, schedule, **options):
 
 
 @pytest.mark.parametrize("name", ["short clauses", "long clauses", "hard clauses", "spin glass"])
+@pytest.mark.thorough(every=2)
 def test_the_step_tracks_energies(name):
     assert_energies(name, Step(0.5), constant(1, 1e-4, 300))
 

@@ -30,6 +30,7 @@ def products(vartype, orders):
         ("BINARY", MIXED, "colour"),
     ],
 )
+@pytest.mark.thorough(every=2)
 def test_sweeps_reach_the_gibbs_law(vartype, orders, form):
     problem, kernel = products(vartype, orders), Sweep(sweeps=60, form=form)
     space, energies = ssmc.space_of(problem), all_objectives(problem)

@@ -88,6 +88,7 @@ def test_a_closed_pipe_ends_an_endless_search_quietly(launch, formula):
     assert (process.wait(PATIENCE), process.stderr.read()) == (141, "")
 
 
+@pytest.mark.thorough
 def test_progress_goes_to_a_terminal_and_is_wiped(launch, formula):
     screen, terminal = pty.openpty()
     process = launch("solve", formula, "--json", "--time-limit", "inf", stderr=terminal)
@@ -117,6 +118,7 @@ def test_no_output_crashes_on_a_consoles_encoding(launch, encoding):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.thorough
 def test_the_evaluation_gets_one_core_and_no_files(launch, formula, tmp_path):
     environment = os.environ | {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     del environment["SSMC_CACHE_DIR"]

@@ -57,6 +57,7 @@ def work(address, process, folder):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="JAX has no CPU collectives on Windows")
+@pytest.mark.thorough
 def test_devices_and_processes_change_no_digit(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

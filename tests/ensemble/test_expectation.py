@@ -102,6 +102,7 @@ def enumerated_sweep_mean(energies, rule, betas, selection):
 @pytest.mark.parametrize(
     ("rule", "weights"), [("metropolis", None), ("heat-bath", None), ("metropolis", (0, 1))]
 )
+@pytest.mark.thorough(every=2)
 def test_the_sweeps_gradient_is_that_of_its_enumerated_chain(rule, weights):
     problem, point = random_ising(5, 2, 1, weights), np.array([0.3, 0.6, 1.0, 0.8])
     energies = all_objectives(problem)
@@ -125,6 +126,7 @@ def test_the_sweeps_gradient_is_that_of_its_enumerated_chain(rule, weights):
     assert_agrees(summed, exact, "betas", "selection")
 
 
+@pytest.mark.thorough
 def test_the_lineage_estimates_bias_falls_with_the_walkers():
     def euler_mean(b):  # the limit of many walkers, whose lowest energy is 0
         psi, dt = np.ones(3), DURATION / STEPS
@@ -151,6 +153,7 @@ def test_the_lineage_estimates_bias_falls_with_the_walkers():
     assert many < few / 8 + SIGMAS * many_error
 
 
+@pytest.mark.thorough
 def test_gradients_work_under_jit_and_vmap_through_closures_and_at_zero_rates():
     space = ssmc.space_of(random_maxsat(0, 40, 170))
 

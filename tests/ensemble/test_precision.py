@@ -127,6 +127,7 @@ def test_a_clock_that_ticks_does_not_stall():
     assert after.time == 2**24 + 500
 
 
+@pytest.mark.thorough
 def test_the_steps_energies_do_not_drift():
     problem = random_ising(0, 12, 30)
     schedule = schedules.constant(1, 0.05, 300_000)

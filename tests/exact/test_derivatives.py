@@ -32,6 +32,7 @@ def differences(function):
 
 
 @pytest.mark.parametrize("reference", [exact.heat, exact.schrodinger])
+@pytest.mark.thorough(every=2)
 def test_derivatives_match_finite_differences(doubles, reference):
     function = probability(reference)
 

@@ -176,6 +176,7 @@ def test_reads_choose_far_cheaper_items_than_chance():
     ],
     ids=["geometric", "linear", "custom"],
 )
+@pytest.mark.thorough(every=2)
 def test_given_temperatures_give_gibbs_law_at_the_last(options):
     model = glass(3)
     samples, exact = sample(model, num_reads=600, **options), dimod.ExactSolver().sample(model)

@@ -47,6 +47,7 @@ def mean_energy_error(walkers, dt, updates=2**21):
     return means.mean() - exact, means.std() / np.sqrt(len(means))
 
 
+@pytest.mark.thorough
 def test_the_error_is_inversely_proportional_to_the_walkers():
     (few, few_error), (many, many_error) = (mean_energy_error(n, 0.02, 2**16) for n in (4, 16))
     assert few > 10 * few_error

@@ -70,6 +70,7 @@ def test_any_energy_function_reaches_the_gibbs_law():
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thorough(every=2)
 def test_dense_couplings_reach_the_gibbs_law(form):
     # Equal couplings of all pairs: the energy is a function of the number of ones.
     n, beta, coupling, field = 70, 0.7, -0.01, 0.1
@@ -118,6 +119,7 @@ def test_a_run_does_not_depend_on_the_runs_beside_it():
     np.testing.assert_array_equal(sites(9).sites[:2], sites(2).sites)
 
 
+@pytest.mark.thorough
 def test_instances_of_one_shape_vmap():
     spaces = [ssmc.space_of(random_ising(seed, 6, 10)) for seed in (3, 4)]
 

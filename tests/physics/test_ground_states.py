@@ -23,6 +23,7 @@ def test_a_frustrated_glass_against_diagonalisation():
     assert 0.05 < found.alpha < 0.5 and found.rows()[0]["energy_low"] == found.energy.low
 
 
+@pytest.mark.thorough
 def test_a_weak_field_whose_costly_flips_are_seldom_met():
     glass = random_ising(2, 10, 25)
     found = ssmc.ground_state(KEY, glass, field=0.02, walkers=128, confidence=SURE)
@@ -41,6 +42,7 @@ def test_the_bias_of_a_small_population_is_removed():
     assert found.population_bias > found.energy.high - found.energy.low and found.alpha is None
 
 
+@pytest.mark.thorough
 def test_the_true_ground_state_as_a_guide_leaves_no_variance():
     energy, vector = diagonalised(all_objectives(ring(4)), 0.7)
     options = {"walkers": 16, "runs": 4}
@@ -53,6 +55,7 @@ def test_the_true_ground_state_as_a_guide_leaves_no_variance():
     )
 
 
+@pytest.mark.thorough
 def test_a_graph_with_one_way_rates():
     space = ssmc.Graph(np.roll(np.eye(5), 1, 0) * [1, 2, 3, 1, 2], np.array([0, 2, 1, 3, 1]) + 1e8)
     found = ssmc.ground_state(KEY, space, walkers=64, runs=32, confidence=SURE)
@@ -87,6 +90,7 @@ def test_a_transient_that_is_too_short_is_reported():
         )
 
 
+@pytest.mark.thorough
 def test_an_average_over_disorder():
     def free_spins(key):
         return ssmc.problems.ising(jax.random.uniform(key, (3,)), None)

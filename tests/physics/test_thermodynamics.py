@@ -85,6 +85,7 @@ def test_weights_from_z_remove_the_bias_of_a_tiny_population():
         assert_inside(getattr(found, name), values, 0.5)
 
 
+@pytest.mark.thorough
 def test_systematic_resampling_keeps_more_families():
     systematic, bernoulli = (small(runs=64, resampling=way) for way in ("systematic", "bernoulli"))
     assert systematic.rho_t[0] == bernoulli.rho_t[0] == 1

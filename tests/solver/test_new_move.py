@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import ssmc_jax as ssmc
 from tests.instances import random_maxsat
 
@@ -24,6 +26,7 @@ MOVE = Careful
 """
 
 
+@pytest.mark.thorough
 def test_a_new_kind_of_move_is_one_new_file(tmp_path):
     package = shutil.copytree(Path(ssmc.__file__).parent, tmp_path / "ssmc_jax")
     (package / "solver/moves/careful_step.py").write_text(MOVE)

@@ -148,6 +148,7 @@ def test_options_that_a_method_cannot_use_are_told():
 
 
 @pytest.mark.parametrize("name", ["independent-qubo/C500-9", "tour/gr17", "portfolio/a010_t10"])
+@pytest.mark.thorough(every=2)
 def test_field_instances_do_as_well_as_plain_annealing(shared, name):
     rows = (line.split(",") for line in (shared / "field/index.csv").read_text().splitlines())
     file, _, value, _, gap, *_ = next(row for row in rows if row[0].startswith(name))

@@ -71,6 +71,7 @@ def test_a_seed_and_steps_fix_the_answer_on_any_number_of_threads():
     assert first.updates == 300 * 32 * 60
 
 
+@pytest.mark.thorough
 def test_double_precision_works_too():
     program = (
         "import ssmc_jax as ssmc; from tests.instances import random_maxsat; "

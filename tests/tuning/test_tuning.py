@@ -37,6 +37,7 @@ def test_exact_tuning_finds_the_best_member_from_the_wrong_side():
 
 
 @pytest.mark.parametrize("gradient", ["score", "lineage", "perturbed"])
+@pytest.mark.thorough(every=2)
 def test_sampled_gradients_agree_with_the_heat_equation(gradient):
     """Plain descent at a tiny rate turns each iteration's move into a sample of the gradient."""
     rate, logits = 1e-3, [0.0]
