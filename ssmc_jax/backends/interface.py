@@ -72,14 +72,19 @@ class Layout(Pytree):
         """Positions and energies after the `moving` walkers take one move each."""
         raise NotImplementedError
 
+    def jump_all(
+        self, stream: Stream, positions: Positions, energies: Array
+    ) -> tuple[Positions, Array]:
+        return self.jump(stream, positions, energies, jnp.ones(len(energies), bool))
+
     def over_moves(
         self, stream: Stream, positions: Positions, energies: Array, term: OfMoves
     ) -> Array:
         """Σ rate × term over each walker's moves. Where they cannot be listed, from a sample."""
-        draws, all_of_them = max(self.variables_in(positions), 8), jnp.ones(len(energies), bool)
+        draws = max(self.variables_in(positions), 8)
 
         def add(number: Array, total: Array) -> Array:
-            return total + term(*self.jump(stream.fold(number), positions, energies, all_of_them))
+            return total + term(*self.jump_all(stream.fold(number), positions, energies))
 
         return self.out_rates(positions) * loop(0, draws, add, jnp.zeros_like(energies)) / draws
 

@@ -60,5 +60,5 @@ def _probe(space: Space, sites: Sites) -> Array:
     stream, layout = Stream(jnp.uint32(1), jnp.uint32(2)), layout_of(space)
     before = layout.draw(stream, _PROBES) if sites is None else layout.encode(sites)
     energies = layout.energies(before)
-    after = layout.jump(stream.fold(1), before, energies, jnp.ones(len(energies), bool))[1]
+    after = layout.jump_all(stream.fold(1), before, energies)[1]
     return jnp.stack([energies, after])

@@ -61,9 +61,9 @@ class Diffusion(Pytree):
     def highest_within_reach(self, stream: Stream, population: Population) -> Array:
         """Of the diagonal: at the walkers, and one move on where the guide may let them go."""
         positions, energies = population.positions, population.energies
-        ends, after = self.layout.jump(stream, positions, energies, jnp.ones(len(energies), bool))
-        logs = (self.guide.logs(*each) for each in ((positions, energies), (ends, after)))
-        likely = self._log_ratios(next(logs), next(logs), after) > _LEAST_LIKELY
+        ends, after = self.layout.jump_all(stream, positions, energies)
+        logs = self.guide.logs(positions, energies), self.guide.logs(ends, after)
+        likely = self._log_ratios(*logs, after) > _LEAST_LIKELY
         here = self.diagonal(positions, energies)
         return jnp.max(jnp.maximum(here, jnp.where(likely, self.diagonal(ends, after), here)))
 
@@ -98,12 +98,12 @@ class Diffusion(Pytree):
         self, stream: Stream, population: Population, ceiling: Array, unit: Array
     ) -> tuple[Population, Growth]:
         """`STEPS` of them, each divided by `unit`, and then resampling."""
-        layout, everyone = self.layout, jnp.ones(len(population.energies), bool)
+        layout = self.layout
 
         def move(number: Array, state: tuple) -> tuple:
             (positions, energies, here), logs, capped, fault = state
             own = stream.fold(1).fold(number)
-            ends, after = layout.jump(own.fold(0), positions, energies, everyone)
+            ends, after = layout.jump_all(own.fold(0), positions, energies)
             there, room = self.guide.logs(ends, after), ceiling - self.diagonal(positions, energies)
             stay, ratios = jnp.maximum(room, 0), jnp.exp(self._log_ratios(here, there, after))
             go = shared(layout.out_rates(positions) * ratios)

@@ -12,7 +12,6 @@ from jax import Array
 
 from ssmc_jax.backends import on_cpu
 from ssmc_jax.core.forks import require_unforked, usable_cores
-from ssmc_jax.core.guards import require_count
 from ssmc_jax.ensemble.checkpoints.checkpoint import Checkpoint
 from ssmc_jax.ensemble.devices import mesh_of
 from ssmc_jax.ensemble.measurement import Measurement, typed_key
@@ -43,8 +42,8 @@ class Study:
         if unknown := options.keys() - Sampling.__annotations__.keys():
             raise TypeError(f"unknown option {min(unknown)!r}")
         limits: list[Any] = [options.get(name) for name in _LIMITS]
-        if runs is not None or limits == [None] * len(limits):
-            runs = usual if runs is None else require_count("runs", runs)
+        if runs is None and all(limit is None for limit in limits):
+            runs = usual
         rule = Rule(runs, limits[0], limits[1], limits[2], options.get("confidence", 0.95))
         mesh, every = mesh_of(options.get("devices")), options.get("checkpoint_every", 30.0)
         self._job, self._key = Job(rule, mesh, None, every), typed_key(key)

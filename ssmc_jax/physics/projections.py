@@ -158,7 +158,7 @@ _begin, _round = jax.jit(Projector.begin), jax.jit(Projector.round)
 @jax.jit
 def _changes(stream: Stream, layout: Layout, walk: Walk) -> Array:
     positions, energies = walk.population.positions, walk.population.energies
-    return layout.jump(stream, positions, energies, jnp.ones(len(energies), bool))[1] - energies
+    return layout.jump_all(stream, positions, energies)[1] - energies
 
 
 @jax.jit

@@ -46,9 +46,9 @@ def sweep_shape(scales: Scales, spins: bool, local: bool) -> Shape:
     return Shape(betas, np.full(KNOTS, _LOCAL_SELECTION if local else _SELECTION))
 
 
-def space_shape(typical: float, fine: float) -> Shape:
+def space_shape(scales: Scales) -> Shape:
     """For a user's space, from the sizes of a typical move's change and of a small one's."""
-    first, last = _SPACE_BETAS[0] / typical, _SPACE_BETAS[1] / fine
+    first, last = _SPACE_BETAS[0] / scales.typical, _SPACE_BETAS[1] / scales.fine
     return Shape(first * (last / first) ** _COOLING * _QUENCHING**2, np.full(KNOTS, _SELECTION))
 
 

@@ -6,7 +6,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from ssmc_jax.core.randomness import Stream
 from ssmc_jax.ensemble.pacing import RunState
 from ssmc_jax.ensemble.simulation import Simulation
 from ssmc_jax.kernels import Metropolis, Sweep
+from ssmc_jax.solver.calibration import Scales
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.shapes import KNOTS, Shape, shape_of, space_shape, with_selection
 from ssmc_jax.solver.solution import Listener, Seconds, Solution
@@ -31,11 +32,6 @@ _WALKERS, _ACCELERATED_WALKERS = 64, 2048
 _PILOT, _GROWTH, _LONGEST = 16, 2.0, 2**20
 _SECONDS_A_CALL, _STEPS_A_CALL, _LAST_SHARE = 0.03, 16, 0.9
 _PROBES, _SOFT_SHARE = 16, 0.02  # moves tried from each walker; the quantile of their rises
-
-
-class _Scales(NamedTuple):
-    typical: float
-    fine: float
 
 
 class SpaceSearch:
@@ -107,7 +103,7 @@ class SpaceSearch:
             raise InputError("every walker began at a forbidden site: give start an allowed one")
         yield [first]
         unit = _size(changes, lambda sizes: np.sqrt(np.mean(sizes**2))) or 1.0
-        scales, pace, left = _Scales(unit, unit), math.inf, self._options.steps or math.inf
+        scales, pace, left = Scales(unit, unit), math.inf, self._options.steps or math.inf
         for number in itertools.count():
             seconds = _LAST_SHARE * (self._options.seconds - self._clock.running())
             length = min(_PILOT * _GROWTH ** min(number, 60), _LONGEST)
@@ -123,12 +119,12 @@ class SpaceSearch:
             changes = _changes(run, states[0])
             typical = min(unit, _size(changes, np.median) or scales.typical)
             fine = _size(changes, lambda sizes: np.quantile(sizes, _SOFT_SHARE))
-            scales = _Scales(typical, min(typical, fine or scales.fine))
+            scales = Scales(typical, min(typical, fine or scales.fine))
 
-    def _shape(self, scales: _Scales, unit: float, number: int) -> Shape:
+    def _shape(self, scales: Scales, unit: float, number: int) -> Shape:
         options = self._options
         given = shape_of(options.schedule, options.selection, sweeping=True)
-        shape = given.per(unit, True) if given else space_shape(*scales)
+        shape = given.per(unit, True) if given else space_shape(scales)
         if self.run.start.sites is not None and number % 3 != 2:  # keep some of the user's start
             shape = shape.at(np.linspace(0.5, 1, KNOTS))
         return with_selection(shape, options.selection, sweeping=True)
@@ -190,8 +186,7 @@ def _changes(run: Simulation, state: RunState) -> Array:
     positions, energies = state.population.positions, state.population.energies
 
     def change(stream: Stream) -> Array:
-        everyone = jnp.ones(len(energies), bool)
-        return layout_of(run.space).jump(stream, positions, energies, everyone)[1] - energies
+        return layout_of(run.space).jump_all(stream, positions, energies)[1] - energies
 
     unused = state.stream.fold(np.uint32(2**32 - 1))  # no step has that number
     return jax.lax.map(change, unused.fold(np.arange(_PROBES, dtype=np.uint32)))

@@ -17,7 +17,7 @@ _HARMLESS = 0.25  # a bias, as a share of the interval's half-width
 
 
 class Projection(NamedTuple):
-    """Of one run. Its energies are the population's mean local energy, less a reference."""
+    """Of one run. Its energies are the population's mean local energy."""
 
     log_weights: Any  # of the two halves of the measured rounds
     halves: Any  # their weighted mean energies
