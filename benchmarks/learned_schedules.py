@@ -1,6 +1,6 @@
-"""Learned schedules against the usual one, and against a two-parameter grid search.
+"""Learned schedules for the paper's step against the usual one, and against a grid search.
 
-    python benchmarks/learned_schedules.py DATA [--cases spike step sweep] [--quick] [--out DIR]
+    python benchmarks/learned_schedules.py DATA [--cases spike step] [--quick] [--out DIR]
 
 DATA holds index.csv and the instances. Each search gets the same number of evaluations, and every
 score comes from fresh keys and instances that no search saw. The figures count work, not seconds.
@@ -17,20 +17,11 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
 
 import ssmc_jax as ssmc
 from ssmc_jax import exact, landscapes, schedules
-from ssmc_jax.solver.calibration import energy_scale
-from ssmc_jax.solver.shapes import default_schedule
-from ssmc_jax.tuning.shapes import tune_shape
 
 KNOTS = 9
-# Each group's files, those that the searches see, and those scored (None for all the rest).
-SWEEP_GROUPS = {
-    "high-girth": ("maxsat-random/HG", ["HG-3SAT-V250-C1000-1", "HG-4SAT-V100-C900-2"], None),
-    "Gset": ("gset/", ["G14", "G18"], ["G1", "G6", "G11", "G43"]),
-}
 TUNING, SEARCHING, PILOT, SCORING = jax.random.split(jax.random.key(0), 4)
 
 
@@ -64,7 +55,7 @@ def spike(data: Path, quick: bool) -> tuple[bool, dict]:
     unseen = [landscapes.spike(bits).reduced() for bits in ([16] if quick else [16, 24])]
     linear = schedules.linear(duration)
     family = schedules.family(linear, KNOTS, fixed_ends=True, fixed_cost="instant")
-    options = {"objective": "success", "iterations": side**2}
+    options = {"objective": "success", "iterations": side**2, "held_out": 0}
     population = {"walkers": 64, "dt": 0.02}
 
     def ramp(first: float, last: float) -> schedules.Schedule:
@@ -83,10 +74,10 @@ def spike(data: Path, quick: bool) -> tuple[bool, dict]:
     found = {
         "linear": linear,
         "grid": grid_search(ramp, levels, levels, lambda s: sum(failure(g, s) for g in seen)),
-        "learned": ssmc.tune(TUNING, seen, family, gradient="exact", **options).schedule,
+        "learned": ssmc.tune(TUNING, seen, family, gradient="exact", **options).learned,
         "learned from runs": ssmc.tune(
             TUNING, seen, family, gradient="perturbed", runs=runs // 8, **options, **population
-        ).schedule,
+        ).learned,
     }
     failures = {name: np.array([failure(g, s) for g in unseen]) for name, s in found.items()}
     print_table(
@@ -143,8 +134,9 @@ def step(data: Path, quick: bool) -> tuple[bool, dict]:
             iterations=side**2,
             learning_rate=0.15,
             spread=0.3,
+            held_out=0,
             **options,
-        ).schedule,
+        ).learned,
     }
     for name, schedule in found.items():  # steps adapt, so a pilot evens out the updates
         # One form for all, so that each instance compiles once.
@@ -175,70 +167,7 @@ def step(data: Path, quick: bool) -> tuple[bool, dict]:
     return work["learned"] <= work["linear"] / 2, found
 
 
-def sweep(data: Path, quick: bool) -> tuple[bool, dict]:
-    """The solver's work per optimum on the high-girth instances and on Gset."""
-    side, runs, sweeps, seeds, seconds = (2, 4, 10, 2, 3.0) if quick else (6, 16, 300, 50, 3.0)
-    met, everything = True, {}
-    for group, (prefix, tuned_on, scored_on) in SWEEP_GROUPS.items():
-        cases = instances(data, prefix)
-        seen = [cases.pop(name)[0] for name in tuned_on]
-        unseen = [cases[name] for name in scored_on or cases]
-        seen, unseen = (seen[:1], unseen[:1]) if quick else (seen, unseen)
-        found = {"default": None, **sweep_shapes(seen, side, runs, sweeps)}
-        met &= compare_shapes(group, found, unseen, seeds, seconds)
-        everything |= {f"{group} {name}": found[name] for name in ("grid", "learned")}
-    return met, everything
-
-
-def compare_shapes(group: str, shapes: dict, cases: list, seeds: int, seconds: float) -> bool:
-    """Whether the learned shape needs less work than the default, by two standard errors."""
-    rows, logs, variances = {}, {}, {}
-    for name, shape in shapes.items():
-        updates, reached = np.moveaxis([solved(*c, shape, seeds, seconds) for c in cases], 1, 0)
-        # An instance with no optimum counts as if the next update had found one.
-        logs[name] = np.log(updates.sum(1) / np.maximum(reached.sum(1), 1)).mean()
-        variances[name] = np.mean(stats.variation(updates, axis=1) ** 2) / updates.size
-        ratio = np.exp(logs[name] - logs["default"])
-        error = ratio * np.sqrt(variances[name] + variances["default"])
-        rows[name] = [f"{reached.sum()} in {reached.size}", f"{np.exp(logs[name]):.3g}"]
-        rows[name].append("1" if shape is None else f"{ratio:.2f} ± {error:.2f}")
-    print_table([group, "Optima", "Updates per optimum, geometric mean", "Ratio"], rows)
-    return logs["default"] - logs["learned"] > 2 * np.sqrt(
-        variances["learned"] + variances["default"]
-    )
-
-
-def sweep_shapes(problems: list, side: int, runs: int, sweeps: int) -> dict:
-    spaces = [(ssmc.space_of(problem), energy_scale(problem)) for problem in problems]
-    options = {"walkers": 16, "runs": runs}
-    selection = default_schedule(problems[0]).selection
-
-    def cooling(first: float, last: float) -> schedules.Schedule:
-        return schedules.thermal(np.geomspace(first, last, KNOTS), sweeps, selection=selection)
-
-    def mean_best(shape) -> float:
-        total = 0.0
-        for space, unit in spaces:
-            schedule = shape.replace(betas=shape.betas / unit)
-            result = ssmc.simulate(SEARCHING, space, schedule, kernel="sweep", **options)
-            total += float(result.best_energy.mean()) / unit
-        return total
-
-    grid = grid_search(cooling, np.geomspace(0.7, 4, side), np.geomspace(5, 30, side), mean_best)
-    tuned = tune_shape(TUNING, problems, sweeps=sweeps, knots=KNOTS, iterations=side**2, **options)
-    return {"grid": grid, "learned": tuned.schedule}
-
-
-def solved(problem, value: int, shape, seeds: int, seconds: float) -> tuple[list, list]:
-    """Each seed's updates, and whether it found the optimum. `shape=None` is the default."""
-    options = {"target": value, "time_limit": seconds, "schedule": shape, "threads": 1}
-    solutions = [ssmc.solve(problem, seed=seed, **options) for seed in range(seeds)]
-    sign = -1 if problem.sense == "max" else 1
-    reached = (s.objective is not None and sign * s.objective <= sign * value for s in solutions)
-    return [solution.updates for solution in solutions], list(reached)
-
-
-CASES = {"spike": spike, "step": step, "sweep": sweep}
+CASES = {"spike": spike, "step": step}
 
 
 def main() -> int:

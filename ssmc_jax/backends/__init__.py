@@ -26,6 +26,7 @@ from ssmc_jax.backends.platforms import (
     received,
     traced_for,
 )
+from ssmc_jax.backends.probing import probed_sweeps
 from ssmc_jax.backends.searches.chains import chained
 from ssmc_jax.backends.searches.clauses import Clauses
 from ssmc_jax.backends.searches.couplings import Couplings

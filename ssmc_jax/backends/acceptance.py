@@ -85,12 +85,31 @@ class Acceptance(Pytree):
         """Each walker's d log P / dβ after one more offer, or a row of them."""
         if not self.scored:
             return slopes
-        cost = jnp.broadcast_to(self.beta, change.shape) * change
-        if self.rule == "metropolis":
-            slope = jnp.where(cost > 0, jnp.where(taken, -change, change / jnp.expm1(cost)), 0)
-        else:
-            slope = change * (jax.nn.sigmoid(-cost) - taken.astype(cost.dtype))
+        slope = change * self.slope_by_cost(change, taken)
         return slopes + jnp.where(offered, slope, 0).reshape(-1, *slopes.shape).sum(0)
+
+    def slopes_from(self, chances: Array, change: Array, taken: Array) -> Array:
+        """d log P / dβ of each offer, from its `chances`."""
+        chance = (chances * 2.0**-31).astype(change.dtype)
+        if self.rule != "metropolis":
+            return change * jnp.where(taken, chance - 1, chance)
+        odds = jnp.where(taken, -1, chance / jnp.where(chance < 1, 1 - chance, 1))
+        return jnp.where(change > 0, change * odds, 0)
+
+    def slope_uphill(self, halvings: Array, taken: Array) -> Array:
+        """`slope_by_cost` of a rise, in half the work."""
+        odds = _power_of_two(jnp.minimum(halvings.astype(jnp.float32), _MOST_HALVINGS), 0)
+        if self.rule != "metropolis":
+            return (1 / (odds + 1) - taken.astype(odds.dtype)).astype(halvings.dtype)
+        return jnp.where(taken, -1, 1 / jnp.maximum(odds - 1, 1e-30)).astype(halvings.dtype)
+
+    def slope_by_cost(self, change: Array, taken: Array) -> Array:
+        """d log P / d(β ΔE). A tie has the heat bath's chance, and its slope keeps Gibbs's law."""
+        cost = jnp.broadcast_to(self.beta, change.shape) * change
+        if self.rule != "metropolis":
+            return jax.nn.sigmoid(-cost) - taken.astype(cost.dtype)
+        uphill = jnp.where(cost > 0, jnp.where(taken, -1, 1 / jnp.expm1(cost)), 0)
+        return jnp.where(change == 0, 0.5 - taken.astype(cost.dtype), uphill)
 
 
 def _power_of_two(exponents: Array, more: int) -> Array:

@@ -137,6 +137,11 @@ class StringLayout(Layout):
 
         return self.flip_rate * loop(0, self.variables, add, jnp.zeros_like(energies))
 
+    @property
+    def turns(self) -> Array:
+        """When a sweep visits each variable."""
+        return jnp.arange(self.variables, dtype=jnp.int32)
+
     def flip(self, positions: PackedBits, flips: Array) -> PackedBits:
         """With every bit flipped that is set in `flips[walker, variable]`."""
         return positions.replace(words=positions.words ^ PackedBits.pack(flips).words)

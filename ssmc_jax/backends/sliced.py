@@ -27,6 +27,10 @@ class SlicedLayout(TermLayout):
     def with_tables(cls, terms: Terms, variables: int, *tables: Any) -> Self:
         return super().with_tables(terms, variables, np.float64(1), *tables)
 
+    @property
+    def turns(self) -> Array:
+        return jnp.asarray(vars(self)["table"].numbers[: self.variables])
+
     def sweep(self, sweeps: Array, words: Array, energies: Array, acceptance: Acceptance) -> Swept:
         def in_whole_bytes(values: Array) -> Array:
             spare = 0 if acceptance.shared else -len(words) % 8  # so that no two runs share one

@@ -3,7 +3,9 @@
 import argparse
 import json
 import os
+import warnings
 from pathlib import Path
+from typing import Any
 
 from ssmc_jax import formats
 from ssmc_jax.cli.messages import one_line, tell
@@ -12,7 +14,16 @@ from ssmc_jax.cli.progress import ProgressLine
 from ssmc_jax.cli.reports import print_table
 from ssmc_jax.core.errors import InputError
 
-_PASSED_ON = ("method", "sweeps", "knots", "target", "gradient", "walkers", "runs", "iterations")
+_PASSED_ON: tuple[str, ...] = (
+    "sweeps",
+    "knots",
+    "target",
+    "gradient",
+    "walkers",
+    "runs",
+    "iterations",
+)
+_PASSED_ON += ("held_out", "trials")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,21 +32,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", str, "JSON", "where to write the schedule", required=True)
     add_format(parser, instance=False)
     add("--method", str, None, "default: sweep", choices=("sweep", "step"), default="sweep")
-    meaning = "raise the chance of reaching this objective, given once or once for each file; "
-    meaning += "by default the mean objective is improved"
+    meaning = "lower the work to reach this objective, given once or once for each file; by "
+    meaning += "default, one that some anneals of --sweeps reach"
     add("--target", float, "VALUE", meaning, action="append")
     add("--schedule", str, "JSON", "begin at this schedule, not the solver's default")
-    add("--sweeps", count, "N", "a run's length; default: 100", default=100)
-    add("--walkers", count, "N", "in a run; default: 16", default=16)
-    add("--runs", count, "R", "a file an iteration; default: 32", default=32)
+    add("--sweeps", count, "N", "an anneal's length; default: what the target needs, or 100")
+    add("--walkers", count, "N", "in an anneal; default: as many as ssmc solve takes")
+    add("--runs", count, "R", "a file an iteration; default: 32")
     add("--iterations", count, "N", "default: 50", default=50)
-    add("--knots", count, "K", "values to learn; default: 9", default=9)
+    add("--knots", count, "K", "parameters of each learned curve; default: 8")
+    add("--held-out", int, "N", "keep the last N files for the trial; default: a third of several")
+    add("--trials", count, "N", "searches with each schedule on each file of the trial")
     kinds = "perturbed", "score", "lineage", "exact"
     meaning = "default: perturbed; score and lineage are for the sweep, exact for the step"
     add("--gradient", str, None, meaning, choices=kinds, default="perturbed")
     add("--seed", int, "S", "default: 0", default=0)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.epilog = "Ctrl-C writes the schedule learned so far."
+    parser.epilog = "If the trial shows no gain, the start is written. Ctrl-C writes the schedule "
+    parser.epilog += "learned so far, untried."
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -45,7 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
     import jax
 
     from ssmc_jax import schedules
-    from ssmc_jax.tuning.shapes import tune_shape
+    from ssmc_jax.tuning import requests
 
     start = None if arguments.schedule is None else schedules.load(arguments.schedule)
     options = {name: getattr(arguments, name) for name in _PASSED_ON}
@@ -57,26 +71,41 @@ def run(arguments: argparse.Namespace) -> int:
 
     try:
         key = jax.random.key(arguments.seed % 2**32)
-        history = tune_shape(key, problems, start, on_iteration=note, **options).history
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "no gain shown")  # the report says so
+            tuned = requests.tune(
+                key, problems, start, kernel=arguments.method, on_iteration=note, **options
+            )
     except KeyboardInterrupt:
         if learned:
             schedules.save(learned[-1], arguments.out)
-            tell(f"stopped; {arguments.out} holds the schedule after {len(learned)} iterations")
+            tell(
+                f"stopped; {arguments.out} holds the schedule after {len(learned)} iterations, untried"
+            )
         raise
     except ValueError as error:
         raise InputError(str(error)) from error
     finally:
         progress.clear()
-    schedules.save(learned[-1], arguments.out)
-    objective = "energy" if arguments.target is None else "success"
+    schedules.save(tuned.schedule, arguments.out)
+    _report(tuned, arguments)
+    return 0
+
+
+def _report(tuned: Any, arguments: argparse.Namespace) -> None:
+    objective, history = "energy" if arguments.target is None else "success", tuned.history
+    held_out = [arguments.files[k] for k in tuned.held_out]
     if arguments.json:
         summary = {"schedule": arguments.out, "objective": objective, "history": history.tolist()}
-        print(json.dumps(summary))
-        return 0
+        summary |= {"improved": tuned.improved, "gain": tuned.gain._asdict()}
+        print(json.dumps(summary | {"held_out": held_out, "verdict": tuned.verdict}))
+        return
     meaning = {"energy": "mean, in units of a typical flip", "success": "probability"}[objective]
-    change = f"{history[0]:.6g} at first, {history[-1]:.6g} at last ({meaning})"
-    print_table({objective: change, "schedule": one_line(arguments.out)})
-    return 0
+    rows = {objective: f"{history[0]:.6g} at first, {history[-1]:.6g} at last ({meaning})"}
+    rows |= {"held out": one_line(", ".join(held_out)) or "no file", "trial": tuned.verdict}
+    if not tuned.improved and arguments.schedule is None:
+        rows["advice"] = "solve without --schedule: the default also adapts to each problem"
+    print_table(rows | {"schedule": one_line(arguments.out)})
 
 
 def _require_writable(out: Path, inputs: list[str]) -> None:

@@ -33,6 +33,7 @@ class Fault(enum.IntFlag):
     UNRESOLVED = 256
     ASYMMETRIC = 512
     BAD_GUIDE = 1024
+    KINK = 2048
 
 
 _ADVICE = {
@@ -55,6 +56,9 @@ _ADVICE = {
     "or the tolerance",
     Fault.ASYMMETRIC: "asymmetric rates: Metropolis needs one rate for a move and its reverse",
     Fault.BAD_GUIDE: "bad guide: it must be finite and above 0 at every site that is not forbidden",
+    Fault.KINK: "no derivative at a tie: two energies are equal, and the numbers that "
+    "ssmc.expectation differentiates would part them. With Metropolis use rule='heat-bath'; with "
+    "of='best' use of='energy'; or break the tie",
 }
 
 
@@ -67,7 +71,8 @@ def raise_faults(faults: Any) -> None:
     """Raise an error that names every fault set in any of the concrete `faults`."""
     found = int(np.bitwise_or.reduce(np.asarray(faults), axis=None))
     if found:
-        raise SimulationError("; ".join(text for fault, text in _ADVICE.items() if found & fault))
+        kind = NotDifferentiableError if found == Fault.KINK else SimulationError
+        raise kind("; ".join(text for fault, text in _ADVICE.items() if found & fault))
 
 
 def merge_faults(faults: Array) -> Array:

@@ -1,6 +1,7 @@
 """Monte Carlo means whose `jax.grad` is a true estimate of the gradient."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,20 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ssmc_jax.core import guards
-from ssmc_jax.core.errors import require_choice
+from ssmc_jax.core.errors import require_choice, warn
+from ssmc_jax.core.pytrees import is_traced
 from ssmc_jax.ensemble.precision import warn_if_reported_blurred
-from ssmc_jax.ensemble.scores import Ending, endings, flattened, is_real
+from ssmc_jax.ensemble.scores import Ending, Scores, Wanted, endings, flattened, is_real
 from ssmc_jax.ensemble.simulation import Simulation
 from ssmc_jax.kernels import Kernel
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.schedules.shapes import FromFunction
-from ssmc_jax.spaces import Space
+from ssmc_jax.spaces import Graph, Probe, Site, Sites, Space, opened
 
-_SCHEDULE_ONLY = (
-    "ssmc.expectation has first derivatives with respect to the schedule and the observable "
-    "only; for rates, energies, starts or second derivatives use ssmc.exact.heat"
+_FIRST_ONLY = (
+    "ssmc.expectation has first derivatives by the schedule, the observable, and a space's "
+    "energies and rates; for a start, a tree's code or a second derivative use ssmc.exact.heat"
 )
 
 
@@ -51,24 +54,30 @@ def expectation(
 ) -> Array:
     """The mean of `observable(site)` over the final walkers of `simulate`'s runs.
 
-    estimator: how derivatives by the schedule are estimated. "score" is unbiased for the finite
-        population; "lineage" has less variance, and a bias of order 1 / walkers.
+    estimator: how derivatives by the schedule and the space are estimated. "score" is unbiased for
+        the finite population; "lineage" has less variance, and a bias of order 1 / walkers.
     of: what the observable is given: a walker's "site" or "energy", or a run's "best" energy.
     """
     simulation = Simulation(
         space, schedule, walkers=walkers, dt=dt, kernel=kernel, start=start, start_sites=start_sites
     )
     _check(simulation, runs, estimator, of)
-    rest = guards.without_derivative(simulation.replace(schedule=None), _SCHEDULE_ONLY)
-    schedule = _without_closure(schedule)
-    # The code of a space or a kernel may close over what is being differentiated.
-    _, hidden = jax.closure_convert(lambda x: _one_step(key, rest.replace(schedule=x)), schedule)
-    guards.without_derivative(hidden, _SCHEDULE_ONLY)
-    ending, changes = _sample(runs, estimator, key, rest, schedule)
+    rest = guards.without_derivative(simulation.replace(schedule=None, space=None), _FIRST_ONLY)
+    schedule, draws = _without_closure(schedule), ("random_site",) * (start_sites is None)
+    space = opened(space, _site_of(key, simulation), (*draws, "neighbour"))
+    # The code of a kernel or a tree may close over what is being differentiated.
+    _, hidden = jax.closure_convert(
+        lambda space, schedule: _one_step(key, rest.replace(space=space, schedule=schedule)),
+        space,
+        schedule,
+    )
+    guards.without_derivative(hidden, _FIRST_ONLY)
+    ending, changes = _sample(runs, estimator, of, key, rest, space, schedule)
     values = _observed(ending, observable, of)
-    weights = lax.stop_gradient(_weights(values, estimator))
-    change = jnp.tensordot(changes, weights, precision="highest") / runs
-    return jnp.mean(values, axis=(0, 1)) + change
+    mean = jnp.mean(values, axis=(0, 1))
+    for change, weights in zip(changes, _weights(lax.stop_gradient(values)), strict=True):
+        mean += jnp.tensordot(change, weights, precision="highest") / runs
+    return mean
 
 
 def gradient_estimate(
@@ -91,12 +100,14 @@ def gradient_estimate(
         space, schedule, walkers=walkers, dt=dt, kernel=kernel, start=start, start_sites=start_sites
     )
     _check(simulation, guards.require_count("runs", runs, least=2), estimator, of)
-    ending = _guarded_endings(key, simulation, runs, estimator)
+    ending = _guarded_endings(key, simulation, runs, Wanted(estimator))
     values = _observed(ending, observable, of)
     if values.ndim != 2:
         raise ValueError(f"the observable must return one number; got shape {values.shape[2:]}")
     means = jnp.mean(values, axis=1)
-    gradients = jnp.sum(_weights(values, estimator)[..., None] * ending.scores, axis=1)
+    is_lineage = estimator == "lineage"
+    scores = ending.scores.lineages_by_schedule if is_lineage else ending.scores.run_by_schedule
+    gradients = jnp.sum(_weights(values)[is_lineage][..., None] * scores, axis=1)
     rebuild = flattened(schedule)[1]
 
     def like_schedule(vector: Array) -> Any:
@@ -124,6 +135,13 @@ def _check(simulation: Simulation, runs: int, estimator: str, of: str) -> None:
     guards.require_memory(8 * numbers, f"{runs:,} runs of {walkers:,} walkers", "use fewer")
 
 
+def _site_of(key: Array, simulation: Simulation) -> Site:
+    """Its shapes."""
+    sites = jax.eval_shape(lambda: _first_sites(key, simulation))
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), sites)
+
+
+_first_sites = jax.jit(lambda key, plan: plan.begin(key, np.int32(0))[1].sites)
 _one_step = jax.jit(lambda key, plan: plan.advance(plan.first_state(key, np.int32(0)), 1))
 
 
@@ -145,34 +163,96 @@ def _without_closure(schedule: Schedule) -> Schedule:
 
 
 def _guarded_endings(
-    key: Array, simulation: Simulation, runs: int, estimator: str | None
+    key: Array, simulation: Simulation, runs: int, wanted: Wanted | None
 ) -> Ending:
-    simulation = guards.without_derivative(simulation, _SCHEDULE_ONLY)
-    ending = guards.without_derivative(endings(key, simulation, runs, estimator), _SCHEDULE_ONLY)
+    simulation, wanted = guards.without_derivative((simulation, wanted), _FIRST_ONLY)
+    ending = guards.without_derivative(endings(key, simulation, runs, wanted), _FIRST_ONLY)
     guards.report(ending.population.fault)
     return ending
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _sample(
-    runs: int, estimator: str, key: Array, rest: Simulation, schedule: Schedule
-) -> tuple[Ending, Array]:
-    """The runs, and how much each log-probability has changed: 0, but with the scores as slope."""
-    rows = rest.start.walkers if estimator == "lineage" else 1
-    ending = _guarded_endings(key, rest.replace(schedule=schedule), runs, None)
-    return ending, jnp.zeros((runs, rows))
+    runs: int,
+    estimator: str,
+    of: str,
+    key: Array,
+    rest: Simulation,
+    space: Space,
+    schedule: Schedule,
+) -> tuple[Ending, tuple[Array, Array]]:
+    """The runs, and how much the log-probability of each and of each lineage has changed: 0, but
+    with the scores as its slope."""
+    ending = _guarded_endings(key, rest.replace(space=space, schedule=schedule), runs, None)
+    return ending, _no_changes(runs, rest.start.walkers, of)
 
 
-@_sample.defjvp
-def _sample_slope(runs: int, estimator: str, primals: Any, tangents: Any) -> Any:
-    key, rest, schedule = primals
-    ending = _guarded_endings(key, rest.replace(schedule=schedule), runs, estimator)
-    leaves = zip(jax.tree.leaves(schedule), jax.tree.leaves(tangents[2]), strict=True)
-    direction = jnp.concatenate([jnp.ravel(moved) for leaf, moved in leaves if is_real(leaf)])
-    slopes = jnp.dot(ending.scores, direction.astype(float), precision="highest")
-    ending = ending._replace(scores=None)
+def _no_changes(runs: int, walkers: int, of: str) -> tuple[Array, Array]:
+    return jnp.zeros((runs, 1)), jnp.zeros((runs, 1 if of == "best" else walkers))
+
+
+@functools.partial(_sample.defjvp, symbolic_zeros=True)
+def _sample_slope(runs: int, estimator: str, of: str, primals: Any, tangents: Any) -> Any:
+    key, rest, space, schedule = primals
+    by_space, by_schedule = (jax.tree.leaves(tree) for tree in tangents[2:])
+    moving, walkers = [_moves(tangent) for tangent in by_space], rest.start.walkers
+    probe = Probe.of(space, moving) if any(moving) else None
+    wanted = Wanted(estimator, any(map(_moves, by_schedule)), probe, of != "best")
+    if probe:
+        _check_probe(probe, runs, walkers)
+    ending = _guarded_endings(key, rest.replace(space=space, schedule=schedule), runs, wanted)
+    parts = zip(jax.tree.leaves(schedule), by_schedule, strict=True)
+    along = [jnp.ravel(x if _moves(x) else 0 * leaf) for leaf, x in parts if is_real(leaf)]
+    directions = jnp.concatenate(along).astype(float), probe.flattened(by_space) if probe else None
+
+    changes = _no_changes(runs, walkers, of)
+    slopes = tuple(
+        _along(scores, directions, still)
+        for scores, still in zip((ending.scores[:2], ending.scores[2:]), changes, strict=True)
+    )
+    ending = ending._replace(scores=Scores())
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, ending)
-    return (ending, jnp.zeros(slopes.shape)), (still, slopes)
+    if probe and of == "best":
+        still = still._replace(
+            best_energy=_energy_slopes(probe, directions[1], ending.best_site, 1)
+        )
+    elif probe and of == "energy":
+        energies = _energy_slopes(probe, directions[1], ending.population.sites, 2)
+        still = still._replace(population=still.population.replace(energies=energies))
+    return (ending, changes), (still, slopes)
+
+
+def _along(scores: tuple, directions: tuple, otherwise: Array) -> Array:
+    pairs = zip(scores, directions, strict=True)
+    slopes = [jnp.dot(rows, way, precision="highest") for rows, way in pairs if rows is not None]
+    return functools.reduce(jnp.add, slopes) if slopes else otherwise
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and is_real(tangent)
+
+
+def _energy_slopes(probe: Probe, direction: Any, sites: Sites, axes: int) -> Array:
+    def energies(numbers: Array) -> Array:
+        read = probe.space_at(numbers).energy
+        return jnp.asarray(jax.vmap(read if axes == 1 else jax.vmap(read))(sites), float)
+
+    slopes: Array = jax.jvp(energies, [probe.numbers], [direction])[1]
+    return slopes
+
+
+def _check_probe(probe: Probe, runs: int, walkers: int) -> None:
+    what = f"{len(probe.numbers):,} derivatives for each of {runs * walkers:,} walkers"
+    guards.require_memory(16 * len(probe.numbers) * runs * walkers, what, "use fewer runs")
+    graph = probe.space
+    if type(graph) is not Graph or is_traced(graph.edge_rates):
+        return
+    rates_move = any(x is graph.edge_rates for x in itertools.compress(probe.leaves, probe.moving))
+    if rates_move and np.any((graph.edge_rates == 0) & (graph.sources != graph.targets)):
+        warn(
+            "no walker takes an edge of rate 0, so the gradient holds such rates fixed: start them "
+            "above 0 to learn them, or list only the true edges with Graph.from_edges"
+        )
 
 
 def _observed(ending: Ending, observable: Callable[[Any], Any], of: str) -> Array:
@@ -187,9 +267,8 @@ def _observed(ending: Ending, observable: Callable[[Any], Any], of: str) -> Arra
     return jnp.where(alive, values, 0) / jnp.mean(alive, axis=1, dtype=float, keepdims=True)
 
 
-def _weights(values: Array, estimator: str) -> Array:
-    """What each row of scores is multiplied by: its outcome, less the mean of the others'."""
+def _weights(values: Array) -> tuple[Array, Array]:
+    """What multiplies the scores of a run, and of a lineage: its outcome, less the others' mean."""
     means, (runs, walkers) = jnp.mean(values, axis=1, keepdims=True), values.shape[:2]
-    if estimator == "lineage":
-        return (values - means) / (walkers - 1)
-    return means if runs == 1 else (means - jnp.mean(means, axis=0)[None]) * runs / (runs - 1)
+    of_runs = means if runs == 1 else (means - jnp.mean(means, axis=0)[None]) * runs / (runs - 1)
+    return of_runs, (values - means) / max(walkers - 1, 1)

@@ -14,13 +14,15 @@ from ssmc_jax.core import guards
 from ssmc_jax.core.pytrees import Numbers, Pytree, indices, static, take
 from ssmc_jax.core.randomness import Stream
 from ssmc_jax.ensemble.instances import Instances
-from ssmc_jax.kernels import Population, StepInfo
+from ssmc_jax.kernels import Metropolis, Population, StepInfo, Sweep
 from ssmc_jax.kernels.base import Start
 from ssmc_jax.kernels.thermal import Rung, ThermalKernel
 from ssmc_jax.schedules import constant
-from ssmc_jax.spaces import Site, Space, on_wide_sites
+from ssmc_jax.spaces import Hypercube, Probe, Site, Space, on_wide_sites
 from ssmc_jax.statistics.reducers.ladders import OVERLAPS, Readings
 
+SLOPE = "the energy's derivative"
+SWEEPS = 10  # at each rung, by default
 _UNREAD = constant(0, 0, 1)  # a rung has its own β
 
 
@@ -33,6 +35,18 @@ class Climb(Pytree):
     betas: Numbers  # from 0 up
     observables: tuple[tuple[str, Callable[[Site], Any]], ...] = static(default=())
     overlap: Callable[[Site, Site], Any] | None = static(default=None)
+    probe: Probe | None = None  # adds the observable `SLOPE`
+
+    @staticmethod
+    def of(instances: Instances, start: Start, kernel: Any, sweeps: int | None) -> "Climb":
+        """With no ladder yet. The kernel's kind follows from the space, unless one is given."""
+        if isinstance(kernel, ThermalKernel) and sweeps is None:
+            return Climb(instances, kernel, start, None)
+        if kernel not in (None, "sweep", "metropolis"):
+            raise ValueError("a ladder needs the sweep or Metropolis; an object has its own sweeps")
+        sweeping = kernel == "sweep" if kernel else isinstance(instances.example(), Hypercube)
+        kind = Sweep if sweeping else Metropolis
+        return Climb(instances, kind(1.0, sweeps or SWEEPS, resampling="systematic"), start, None)
 
     def __call__(self, key: Array) -> Readings:
         space, key = self.instances(key)
@@ -74,6 +88,8 @@ class Climb(Pytree):
             name: jnp.mean(jax.vmap(on_wide_sites(function))(population.sites), axis=0)
             for name, function in self.observables
         }
+        if self.probe is not None:
+            observed[SLOPE] = self.probe.slope(_mean_energy, population.sites)
         return lowest + jnp.mean(above), jnp.var(above), mean_group_size(founders), observed
 
     def _moments(self, pair: Population) -> dict[str, Array]:
@@ -89,6 +105,10 @@ class Climb(Pytree):
         else:
             return {}
         return {name: jnp.mean(overlaps**power) for name, power in OVERLAPS.items()}
+
+
+def _mean_energy(space: Space, sites: Site) -> Array:
+    return jnp.mean(jax.vmap(space.energy)(sites))
 
 
 def _agreeing(pair: Population) -> Array:

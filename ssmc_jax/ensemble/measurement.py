@@ -32,7 +32,8 @@ class Measurement(Pytree):
         self, key: Array, run: Callable[[Array], Any], reducers: Mapping[str, Reducer]
     ) -> None:
         require_unforked()
-        if is_traced(key, run):
+        advice = "sample has no derivative: use ssmc.expectation"
+        if is_traced(key, guards.without_derivative(run, advice)):
             raise TypeError("sample is a loop on the host: under jit, vmap or grad use simulate")
         if not callable(run):
             raise TypeError(

@@ -1,4 +1,4 @@
-"""Runs that also give the gradient of their log-probability with respect to the schedule."""
+"""Runs that also give the gradient of their log-probability, by the schedule and by the space."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,23 +8,56 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ssmc_jax.backends import sites_of
 from ssmc_jax.core.errors import NotDifferentiableError
 from ssmc_jax.core.pytrees import Numbers, Pytree, static, take
 from ssmc_jax.ensemble.driver import Best, drive
 from ssmc_jax.ensemble.pacing import Run, RunState, run_all
 from ssmc_jax.ensemble.simulation import Simulation, begun, raised
 from ssmc_jax.kernels import Population, Step, StepInfo
+from ssmc_jax.kernels.probed import probed
 from ssmc_jax.kernels.thermal import ThermalKernel, scored
 from ssmc_jax.schedules import Schedule
-from ssmc_jax.spaces import Shift, Space
+from ssmc_jax.spaces import Probe, Shift, Site, Space
+
+
+class Wanted(Pytree):
+    """The scores that a run is to keep."""
+
+    estimator: str = static()
+    by_schedule: bool = static(default=True)
+    probe: Probe | None = None
+    has_lineages: bool = static(default=True)
+
+
+class Scores(NamedTuple):
+    """One row for the whole run, and one for each walker's lineage. Those not needed are None."""
+
+    run_by_schedule: Any = None
+    run_by_space: Any = None
+    lineages_by_schedule: Any = None
+    lineages_by_space: Any = None
+
+    @staticmethod
+    def zero(wanted: Wanted, schedule: Schedule, walkers: int) -> "Scores":
+        by_schedule = len(flattened(schedule)[0]) * wanted.by_schedule
+        by_space = len(wanted.probe.numbers) if wanted.probe else 0
+        shapes = [
+            (1, by_schedule),
+            (1, by_space),
+            (0, 0),
+            (walkers * wanted.has_lineages, by_space),
+        ]
+        if wanted.estimator == "lineage":
+            shapes[:3] = (0, 0), (0, 0), (walkers, by_schedule)
+        return Scores(*(jnp.zeros(shape) if all(shape) else None for shape in shapes))
 
 
 class Ending(NamedTuple):
-    """How a run ended. `scores` has a row for the whole run, or one for each walker's lineage."""
-
     population: Population
+    best_site: Site
     best_energy: Array
-    scores: Any  # None unless an estimator was named
+    scores: Scores
 
 
 def is_real(leaf: Any) -> bool:
@@ -43,58 +76,65 @@ def flattened(schedule: Schedule) -> tuple[Array, Callable[[Array], Schedule]]:
     return vector, rebuild
 
 
-class _Scores(Pytree):
-    """Sums scores by the schedule's parameters, so that nothing is kept for each step."""
+class _Tally(Pytree):
+    """Sums scores by the parameters, so that nothing is kept for each step."""
 
     best: Best
-    totals: Numbers
+    totals: Scores
     jacobian: Any = static(default=None)  # of a step's two controls, during a drive
 
-    def after(self, population: Population, info: StepInfo) -> "_Scores":
-        totals = self.totals
-        if totals is not None and (scores := info.scores) is not None:
-            whole_run = len(totals) == 1
-            scores = jnp.sum(scores, axis=0, keepdims=True) if whole_run else scores
-            drive, cull = self.jacobian(population.clock.steps - 1)
-            totals = totals + scores[:, :1] * drive[None] + scores[:, 1:] * cull[None]
-            totals = totals if whole_run else take(totals, info.parents)
-        return self.replace(best=self.best.after(population, info), totals=totals)
+    def after(self, population: Population, info: StepInfo) -> "_Tally":
+        best, (run, run_by_space, lineages, lineages_by_space) = self.best, self.totals
+        if jax.tree.leaves(self.totals):
+            assert info.scores is not None
+            controls, (by_chance, tied) = info.scores[:, :2], jnp.split(info.scores[:, 2:], 2, 1)
+            if run is not None or lineages is not None:
+                drive, cull = self.jacobian(population.clock.steps - 1)
+                controls = controls if run is None else jnp.sum(controls, axis=0, keepdims=True)
+                by_schedule = controls[:, :1] * drive[None] + controls[:, 1:] * cull[None]
+                run, lineages = (None if x is None else x + by_schedule for x in (run, lineages))
+            if run_by_space is not None:
+                run_by_space += jnp.sum(by_chance, axis=0, keepdims=True)
+            if lineages_by_space is not None:
+                lineages_by_space += tied if run_by_space is not None else tied + by_chance
+        totals = Scores(run, run_by_space, *take((lineages, lineages_by_space), info.parents))
+        return self.replace(best=best.after(population, info), totals=totals)
 
 
-def _scoring(kernel: Any, estimator: str) -> Any:
+def _scoring(kernel: Any, wanted: Wanted) -> Any:
     if isinstance(kernel, ThermalKernel):
-        if kernel.resampling == "systematic" and estimator == "score":
+        if kernel.resampling == "systematic" and wanted.estimator == "score":
             raise NotDifferentiableError(
                 "systematic resampling has no score: use estimator='lineage', or Bernoulli deaths"
             )
-        return scored(kernel)
-    if not isinstance(kernel, Step):
+        kernel = scored(kernel)
+    elif not isinstance(kernel, Step):
         raise NotDifferentiableError(
             "ssmc.expectation has gradients for the step, the sweep and Metropolis, not for "
             + type(kernel).__name__
         )
-    if kernel.dt is None:
+    elif kernel.dt is None:
         raise NotDifferentiableError(
             "an adaptive time step cannot be differentiated: give ssmc.expectation a fixed dt"
         )
-    return kernel
+    return probed(kernel, wanted.probe, wanted.has_lineages) if wanted.probe else kernel
 
 
 class _ScoredRun(Run):
-    """A run of `simulate`, with the scores that an estimator needs, if one is named."""
+    """A run of `simulate`, with the scores that are wanted, if any are."""
 
     space: Space  # without its constant
     shift: Shift | None
-    estimator: str | None = static()
+    wanted: Wanted | None
 
     def first_state(self, key: Array, number: Array | None = None) -> RunState:
         stream, population = begun(self, self.space, key, number)
-        rows = self.start.walkers if self.estimator == "lineage" else 1
-        totals = self.estimator and jnp.zeros((rows, len(flattened(self.schedule)[0])))
-        return RunState(stream, population, _Scores(Best.of(population), totals))
+        sizes = self.schedule, self.start.walkers
+        totals = Scores.zero(self.wanted, *sizes) if self.wanted else Scores()
+        return RunState(stream, population, _Tally(Best.of(population), totals))
 
     def advance(self, state: RunState, until: Numbers) -> RunState:
-        kernel: Any = _scoring(self.kernel, self.estimator) if self.estimator else self.kernel
+        kernel: Any = _scoring(self.kernel, self.wanted) if self.wanted else self.kernel
         vector, rebuild = flattened(self.schedule)
 
         def jacobian(steps: Array) -> Array:
@@ -105,10 +145,11 @@ class _ScoredRun(Run):
         return RunState(state.stream, population, tally.replace(jacobian=None))
 
     def finish(self, state: RunState) -> Ending:
-        best = state.tally.best.energy + (self.shift.constant if self.shift else 0)
-        return Ending(raised(state.population, self.shift), best, state.tally.totals)
+        best, population = state.tally.best, raised(state.population, self.shift)
+        energy = best.energy + (self.shift.constant if self.shift else 0)
+        return Ending(population, sites_of(best.position), energy, state.tally.totals)
 
 
-def endings(key: Array, plan: Simulation, runs: int, estimator: str | None) -> Ending:
-    run = _ScoredRun(plan.schedule, plan.kernel, plan.start, plan._walked, plan._shift, estimator)
+def endings(key: Array, plan: Simulation, runs: int, wanted: Wanted | None) -> Ending:
+    run = _ScoredRun(plan.schedule, plan.kernel, plan.start, plan._walked, plan._shift, wanted)
     return run_all(key, run, runs)

@@ -27,7 +27,7 @@ from ssmc_jax.statistics.results import Result, in_doubles, with_constant, with_
 
 _SAMPLED = (
     "sampled sites have no derivative, so jax.grad through a run would be zero or wrong: use "
-    "ssmc.expectation for a schedule's gradient, or ssmc.exact.heat on a small space, or wrap "
+    "ssmc.expectation for the gradient of a mean, or ssmc.exact.heat on a small space, or wrap "
     "the arguments in jax.lax.stop_gradient"
 )
 

@@ -1,11 +1,11 @@
 """What a kernel's law reports of a step, and the faults, survival and scores that follow."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ssmc_jax.backends import Layout, Task, layout_of
+from ssmc_jax.backends import Layout, Positions, Task, layout_of
 from ssmc_jax.core.guards import Fault, flag
 from ssmc_jax.core.randomness import Key, Stream
 from ssmc_jax.kernels.base import Kernel, Population, StepInfo
@@ -20,6 +20,7 @@ class Moves(NamedTuple):
     out_rates: Array | None = None  # of walkers that make one move at most
     moved: Array | None = None
     slopes: Array | None = None  # of walkers that make many: d log P / d drive
+    ends: Positions = None
 
 
 class Deaths(NamedTuple):
@@ -36,6 +37,7 @@ class Events(NamedTuple):
     tick: Tick
     moves: Moves
     deaths: Deaths
+    by_space: Array | None = None  # further scores, from a kernel that probes the space
 
 
 class LawKernel(Kernel):
@@ -52,7 +54,7 @@ class LawKernel(Kernel):
         space = space if schedule.stages is None else space.at_stage(population.clock.stage)
         layout = layout_of(space, self._task)
         after, events = self._law(Stream.of(key), population, layout, schedule)
-        (dt, clock, endless), moves, deaths = events
+        (dt, clock, endless), moves, deaths, by_space = events
         fault = population.fault | flag(Fault.NAN_ENERGY, layout.is_faulty(moves.energies))
         fault |= flag(Fault.EXTINCT, layout.has_walls and jnp.all(deaths.died))
         # After a NaN energy the rates are NaN too, and would only mislead.
@@ -61,7 +63,8 @@ class LawKernel(Kernel):
         if not self._in_lockstep:
             clock = clock.replace(done=clock.done | (fault != 0))
         log_survival = jnp.log1p(-deaths.loss) - deaths.cull * deaths.floor
-        scores = self._scores(events)
+        scores: Any = self._scores(events)
+        scores = scores if by_space is None else jnp.concatenate([scores, by_space], axis=1)
         info = StepInfo(dt, deaths.parents, deaths.died, log_survival, scores, deaths.capped)
         return after.replace(clock=clock, fault=fault), info
 
@@ -87,7 +90,7 @@ def _has_negative_rate(events: Events) -> Array:
 
 def euler_scores(events: Events) -> Array:
     """For a walker that moves with `drive × out_rate`, dies with `cull × excess`, or stays."""
-    _, (drive, energies, out_rates, moved, _), (cull, _, excess, _, died, *_) = events
+    _, (drive, energies, out_rates, moved, *_), (cull, _, excess, _, died, *_), _ = events
     assert out_rates is not None and moved is not None
     died &= energies < jnp.inf  # a wall leaves nothing to chance
     stay = jnp.maximum(1 - drive * out_rates - cull * excess, 1e-12)

@@ -1,5 +1,7 @@
 """Metropolis moves on any space whose rates are symmetric."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,15 @@ from ssmc_jax.kernels.base import Population, Start
 from ssmc_jax.kernels.thermal import RULES, ThermalKernel
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.spaces import Space
+
+
+class _Offer(NamedTuple):
+    ends: Positions
+    offered: Array
+    cost: Array
+    slope: Array  # d log P / d cost of what the walker did
+    by_drive: Array
+    kept: tuple[Positions, Array]  # with their energies
 
 
 class Metropolis(ThermalKernel):
@@ -36,23 +47,36 @@ class Metropolis(ThermalKernel):
         self, stream: Stream, population: Population, layout: Layout, drive: Array
     ) -> tuple[Population, Array]:
         def offer(number: Array, state: tuple) -> tuple:
-            (positions, energies, slopes), own = state, stream.fold(number)
-            ends, after = layout.jump(own.fold(0), positions, energies, jnp.isfinite(energies))
-            offered = jnp.isfinite(change := after - energies)
-            cost = drive * change + _log_rates(layout, ends) - _log_rates(layout, positions)
-            chance, slope = self._chance(cost)
-            taken = offered & (own.uniform(cost.shape).astype(cost.dtype) < chance)
+            made = self._offer(stream.fold(number), state[0], state[1], layout, drive)
+            return *made.kept, state[2] + made.by_drive
 
-            slope = jnp.where(taken, slope, -slope * chance / (1 - chance)) * change
-            kept = taken | layout.is_faulty(after)  # it must reach the guard
-            return *select(kept, (ends, after), state[:2]), slopes + jnp.where(offered, slope, 0)
-
-        offers = self._sweeps * layout.variables_in(population.positions)
         first = population.positions, population.energies, jnp.zeros_like(population.energies)
-        positions, energies, slopes = lax.fori_loop(np.int32(0), offers, offer, first)
+        *last, slopes = lax.fori_loop(np.int32(0), self._offers(population, layout), offer, first)
+        return self._settled(population, layout, *last), slopes
+
+    def _offer(
+        self, stream: Stream, positions: Positions, energies: Array, layout: Layout, drive: Array
+    ) -> _Offer:
+        ends, after = layout.jump(stream.fold(0), positions, energies, jnp.isfinite(energies))
+        offered = jnp.isfinite(change := after - energies)
+        cost = drive * change + log_rates(layout, ends) - log_rates(layout, positions)
+        chance, slope = self._chance(cost)
+        taken = offered & (stream.uniform(cost.shape).astype(cost.dtype) < chance)
+
+        slope = jnp.where(offered, jnp.where(taken, slope, -slope * chance / (1 - chance)), 0)
+        moves = taken | layout.is_faulty(after)  # a faulty energy must reach the guard
+        kept = select(moves, (ends, after), (positions, energies))
+        return _Offer(ends, offered, cost, slope, jnp.where(offered, slope * change, 0), kept)
+
+    def _offers(self, population: Population, layout: Layout) -> int | Array:
+        return self._sweeps * layout.variables_in(population.positions)
+
+    def _settled(
+        self, population: Population, layout: Layout, positions: Positions, energies: Array
+    ) -> Population:
         if layout.steps_a_recount is not None:
             energies = layout.energies(positions)
-        return population.replace(positions=positions, energies=energies), slopes
+        return population.replace(positions=positions, energies=energies)
 
     def _chance(self, cost: Array) -> tuple[Array, Array]:
         """Of taking a move, and the slope of its logarithm by the cost."""
@@ -61,7 +85,7 @@ class Metropolis(ThermalKernel):
         return jax.nn.sigmoid(-cost), -jax.nn.sigmoid(cost)
 
 
-def _log_rates(layout: Layout, positions: Positions) -> Array | float:
+def log_rates(layout: Layout, positions: Positions) -> Array | float:
     """A site with more ways out proposes each less often, which Hastings's factor makes up for."""
     try:
         return jnp.log(layout.out_rates(positions))

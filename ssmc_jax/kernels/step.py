@@ -45,7 +45,7 @@ class EulerKernel(LawKernel):
         return clock.advance(schedule, jnp.minimum(longest, clock.room(schedule)))
 
     def _faults(self, after: Population, events: Events, schedule: Schedule) -> Array | int:
-        _, moves, deaths = events
+        moves, deaths = events.moves, events.deaths
         if self.dt is None or moves.out_rates is None:
             return 0
         chances = moves.drive * moves.out_rates + deaths.cull * jnp.abs(deaths.excess)
@@ -89,7 +89,8 @@ class Step(EulerKernel):
         loss = cull * jnp.mean(excess)
         loss += (1 - loss) * jnp.mean(walled, dtype=float) if layout.has_walls else 0
         deaths = Deaths(cull, lowest, excess, loss, died, parents)
-        return after, Events(tick, Moves(drive, jumped.energies, out_rates, moved), deaths)
+        moves = Moves(drive, jumped.energies, out_rates, moved, ends=jumped.positions)
+        return after, Events(tick, moves, deaths)
 
     def controls(self, schedule: Schedule, steps: Array) -> Array:
         """`a Δt` and `b Δt` of one step: all that its law takes from the schedule."""

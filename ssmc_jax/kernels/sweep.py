@@ -54,13 +54,16 @@ class Sweep(ThermalKernel):
     def _flip_thermally(
         self, stream: Stream, population: Population, layout: StringLayout, beta: Array
     ) -> tuple[Population, Array]:
-        positions, walkers = population.positions, len(population.energies)
-        streams, betas = stream.fold(np.arange(walkers, dtype=np.uint32)), jnp.full(walkers, beta)
-        acceptance = Acceptance(streams, betas, self.rule, self._scored, self._shared)
+        positions = population.positions
+        acceptance = self._acceptance(stream, len(population.energies), beta)
         sweeps, energies = jnp.asarray(self._sweeps, jnp.int32), population.energies
         words, energies, slopes = layout.sweep(sweeps, positions.words, energies, acceptance)
         positions = positions.replace(words=words)
         return population.replace(positions=positions, energies=energies), slopes
+
+    def _acceptance(self, stream: Stream, walkers: int, beta: Array) -> Acceptance:
+        streams, betas = stream.fold(np.arange(walkers, dtype=np.uint32)), jnp.full(walkers, beta)
+        return Acceptance(streams, betas, self.rule, self._scored, self._shared)
 
     @property
     def _task(self) -> Task:

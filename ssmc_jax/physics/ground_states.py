@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any, Unpack
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -23,6 +24,7 @@ from ssmc_jax.spaces import Hypercube, Site, Space
 from ssmc_jax.statistics.reducers.diffusions import DiffusionReducer, GroundState
 
 _RUNS, _ROUNDS_A_TRANSIENT, _SHORTEST_TRANSIENT = 16, 2, 16
+_NO_DERIVATIVE = "ground_state has no derivative; ssmc.expectation and ssmc.thermodynamics have"
 
 
 def ground_state(
@@ -51,9 +53,11 @@ def ground_state(
     options: `sample`'s time_limit, precision, tolerance, confidence, devices, checkpoint,
         checkpoint_every and progress.
     """
-    if is_traced(key, problem, field):
-        raise TypeError("ground_state is a loop on the host: call it outside jit, vmap and grad")
-    instances = Instances.of(problem, None if field is None else _checked_field(field))
+    instances = Instances.of(problem)
+    hidden = jax.closure_convert(_some_energy, instances)[1]
+    if is_traced(key, guards.without_derivative((instances, field, hidden), _NO_DERIVATIVE)):
+        raise TypeError("ground_state is a loop on the host: call it outside jit and vmap")
+    instances = instances.replace(flip_rate=None if field is None else _checked_field(field))
     example, disorder = instances.example(), instances.draw is not None
     constant = instances.constant - _field_constant(problem, example, field)
     study, given = Study(key, runs, _RUNS, options), _guide_of(guide, log_guide)
@@ -87,6 +91,11 @@ def ground_state(
     return found
 
 
+def _some_energy(instances: Instances) -> Array:
+    space, key = instances(jax.random.key(0))
+    return space.energy(space.random_site(key))
+
+
 def _checked_field(field: Any) -> float:
     if not (np.ndim(field) == 0 and isinstance(np.asarray(field).item(), numbers.Real)):
         raise TypeError(f"field must be one number; got {field!r:.40}")
@@ -98,12 +107,19 @@ def _checked_field(field: Any) -> float:
 def _field_constant(given: Any, space: Space, field: float | None) -> float:
     """The diagonal of L, which the field's term does not have."""
     if field is None:
-        if not (isinstance(given, Space) or callable(given)):
+        if not (isinstance(given, Space) or (callable(given) and _draws_spaces(given))):
             raise ValueError("a problem needs its transverse field, as in field=1.0")
         return 0.0
     if not isinstance(space, Hypercube):
         raise TypeError(f"a field flips bits: a {type(space).__name__} has its own rates instead")
     return abs(float(field)) * space.variables
+
+
+def _draws_spaces(draw: Callable[[Array], Any]) -> bool:
+    return (
+        jax.eval_shape(lambda key: isinstance(draw(key), Space) or None, jax.random.key(0))
+        is not None
+    )
 
 
 def _guide_of(guide: Any, log_guide: Any) -> Guide:

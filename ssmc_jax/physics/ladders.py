@@ -23,7 +23,7 @@ _MOST_DRIFT = 5.0  # standard errors
 
 def ladder_to(key: Array, climb: Climb, last: float) -> list[float]:
     """From 0, in steps that change the law about equally."""
-    climb = climb.replace(start=Start(_PILOT_WALKERS), observables=(), overlap=None)
+    climb = climb.replace(start=Start(_PILOT_WALKERS), observables=(), overlap=None, probe=None)
     state, betas, spreads = _begin(climb, key), [0.0], list[float]()
     while len(spreads) < len(betas):
         state, energies = _step(climb, state, betas[-1], betas[-1] - betas[-2:][0])
@@ -47,7 +47,7 @@ def ladder_to(key: Array, climb: Climb, last: float) -> list[float]:
 
 def warn_if_start_drifts(climb: Climb) -> None:
     """At β = 0 symmetric moves keep a uniform start as it is, and so its mean energy."""
-    climb = climb.replace(start=Start(_CHECKED_WALKERS), observables=(), overlap=None)
+    climb = climb.replace(start=Start(_CHECKED_WALKERS), observables=(), overlap=None, probe=None)
     before, after = np.asarray(_before_and_after(climb, jax.random.key(0)), np.float64)
     allowed = np.isfinite(before) & np.isfinite(after)
     changes = np.sign(after[allowed] - before[allowed])  # a reversible move rises as often as not

@@ -2,22 +2,27 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, Unpack
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ssmc_jax.core import guards
 from ssmc_jax.core.errors import warn
 from ssmc_jax.core.pytrees import is_traced
 from ssmc_jax.ensemble import precision
 from ssmc_jax.ensemble.instances import Instances
-from ssmc_jax.ensemble.ladders import Climb
+from ssmc_jax.ensemble.ladders import SWEEPS, Climb
+from ssmc_jax.ensemble.measurement import typed_key
 from ssmc_jax.kernels import Metropolis, Sweep
 from ssmc_jax.kernels.base import Start, fitted
+from ssmc_jax.physics import slopes
 from ssmc_jax.physics.jobs import Sampling, Study
 from ssmc_jax.physics.ladders import ladder_to, warn_if_start_drifts
-from ssmc_jax.spaces import Graph, Hypercube, Site, Space, Tree
+from ssmc_jax.spaces import Graph, Hypercube, Probe, Site, Space, Tree, on_wide_sites, opened
 from ssmc_jax.statistics.reducers.ladders import QUANTITIES, LadderReducer, Thermodynamics
 
 _RUNS = 32
@@ -31,7 +36,7 @@ def thermodynamics(
     *,
     walkers: int = 2048,
     runs: int | None = None,
-    sweeps: int = 10,
+    sweeps: int = SWEEPS,
     observables: Mapping[str, Callable[[Site], Any]] | None = None,
     overlap: Callable[[Site, Site], Any] | None = None,
     log_size: float | None = None,
@@ -50,37 +55,100 @@ def thermodynamics(
     log_size: log Z at β = 0, forbidden sites included; by default from the space's `size`, or 0.
     options: `sample`'s time_limit, precision, tolerance (both of the last log Z), confidence,
         devices, checkpoint, checkpoint_every and progress.
+
+    `jax.grad` of `log_z.value` or `free_energy.value` reaches the space's energies.
     """
-    if is_traced(key, space, betas):
-        raise TypeError("thermodynamics is a loop on the host: call it outside jit, vmap and grad")
+    if is_traced(guards.without_derivative(betas, "the slope of log Z by β is -energy.value")):
+        raise TypeError("the ladder shapes the program: give betas as numbers known before jit")
     instances, asked = Instances.of(space), _checked(betas)
     example, disorder = instances.example(), instances.draw is not None
     pairs = runs if disorder or runs is None else -(-guards.require_count("runs", runs) // 2)
-    study = Study(key, pairs, _RUNS if disorder else _RUNS // 2, options)
-    log_size = _log_size(example, log_size)
+    usual, log_size = _RUNS if disorder else _RUNS // 2, _log_size(example, log_size)
     start = Start(guards.require_count("walkers", walkers, least=2))
     guards.require_memory(64 * walkers, f"{walkers:,} walkers", "use fewer")
     if rule == "uniform":
         raise ValueError("the uniform rule ignores β: use 'metropolis' or 'heat-bath'")
     kind = Sweep if isinstance(example, Hypercube) else Metropolis
     kernel = kind(1.0, guards.require_count("sweeps", sweeps), rule, resampling=resampling)
-    with study.begun():
-        if not disorder:
-            precision.warn_if_blurred(example, start)
-        climb = Climb(instances, kernel, start, None, _named(observables or {}), overlap)
-        fixed, climb = fitted(kernel, climb)
-        climb = climb.replace(kernel=fixed)
-        if not isinstance(example, Hypercube | Graph):
-            warn_if_start_drifts(climb)
-        ladder, first = asked.reshape(-1).tolist(), float(asked.flat[0])
-        if first > 0:
-            ladder = study.plan([first], lambda key: ladder_to(key, climb, first))[:-1] + ladder
-        hidden = len(ladder) - len(asked) if asked.ndim else 0
-        facts = tuple(ladder), hidden, log_size, instances.constant, start.walkers, disorder
-        climb = climb.replace(betas=np.array(ladder))
-        found: Thermodynamics = study.result(climb, "thermodynamics", LadderReducer(None, *facts))
-    _warn_if_too_few(found)
-    return found
+    climb = Climb(instances, kernel, start, None, _named(observables or {}), overlap)
+    job = _Job(climb, asked, pairs, usual, log_size, options)
+    site = jax.eval_shape(lambda: instances(key)[0].random_site(key))
+    hidden = guards.without_derivative(_closed_over(climb, site), slopes.ADVICE)
+    if instances.space is not None:
+        space = opened(instances.space, site, ("random_site",))
+        if is_traced(space):
+            return slopes.differentiable(job.on_space, key, space)
+    return job.run(key, climb, is_traced(hidden))
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    climb: Climb
+    asked: np.ndarray
+    pairs: int | None
+    usual_pairs: int
+    log_size: float
+    options: Sampling
+
+    def on_space(self, key: Array, space: Space, probe: Probe | None) -> Thermodynamics:
+        return self.run(key, self.climb.replace(instances=Instances(space), probe=probe), False)
+
+    def run(self, key: Array, climb: Climb, closes_over_tracers: bool) -> Thermodynamics:
+        if closes_over_tracers or is_traced(key, climb, lax.iota(np.int32, 1)):
+            return self._in_one_program(key, climb)
+        study = Study(key, self.pairs, self.usual_pairs, self.options)
+        with study.begun():
+            example = climb.instances.example()
+            if climb.instances.draw is None:
+                precision.warn_if_blurred(example, climb.start)
+            climb = _fitted(climb)
+            if not isinstance(example, Hypercube | Graph):
+                warn_if_start_drifts(climb)
+            ladder, first = self.asked.reshape(-1).tolist(), float(self.asked.flat[0])
+            if first > 0:
+                ladder = study.plan([first], lambda key: ladder_to(key, climb, first))[:-1] + ladder
+            climb = climb.replace(betas=np.array(ladder))
+            found: Thermodynamics = study.result(climb, "thermodynamics", self._reducer(climb))
+        _warn_if_too_few(found)
+        return found
+
+    def _in_one_program(self, key: Array, climb: Climb) -> Thermodynamics:
+        given = {name for name, value in self.options.items() if value not in (None, False)}
+        if hosts := given - {"confidence"}:
+            raise TypeError(
+                f"{min(hosts)} needs a loop on the host: leave it out under jit or vmap"
+            )
+        if self.asked.flat[0] > 0:
+            raise TypeError("no pilot can run under jit or vmap: give the whole ladder, from β = 0")
+        climb = _fitted(climb).replace(betas=self.asked.reshape(-1))
+        pairs = guards.require_count("runs", self.usual_pairs if self.pairs is None else self.pairs)
+        reducer, confidence = self._reducer(climb), self.options.get("confidence", 0.95)
+        return slopes.in_one_program(
+            typed_key(key), climb, pairs, reducer, confidence, _warn_if_too_few
+        )
+
+    def _reducer(self, climb: Climb) -> LadderReducer:
+        hidden = len(climb.betas) - len(self.asked) if self.asked.ndim else 0
+        facts = self.log_size, climb.instances.constant, climb.start.walkers
+        disorder = climb.instances.draw is not None
+        return LadderReducer(None, tuple(climb.betas.tolist()), hidden, *facts, disorder)
+
+
+def _fitted(climb: Climb) -> Climb:
+    kernel, climb = fitted(climb.kernel, climb)
+    return climb.replace(kernel=kernel)
+
+
+def _closed_over(climb: Climb, site: Site) -> list[Array]:
+    """The traced values in a user's functions."""
+    site = jax.tree.map(jnp.zeros_like, site)
+
+    def use_all() -> Any:
+        drawn = climb.instances.draw and climb.instances(jax.random.key(0))
+        overlap = climb.overlap and on_wide_sites(climb.overlap)(site, site)
+        return drawn, overlap, [on_wide_sites(function)(site) for _, function in climb.observables]
+
+    return list(jax.closure_convert(use_all)[1])
 
 
 def _checked(betas: Any) -> np.ndarray:

@@ -81,6 +81,13 @@ def scales_at_random(terms: Terms) -> Scales:
     return Scales(float(typical), float(fine))
 
 
+def share_of_fields(terms: Terms) -> float:
+    """In the mean square of a flip's cost at a random point; 0 for clauses."""
+    squares = (terms.weights / (np.abs(terms.weights).max(initial=0) or 1)) ** 2
+    fields = squares.sum(where=terms.lengths == 1)
+    return float(fields / (squares @ terms.lengths)) if terms.spins and fields else 0.0
+
+
 def hard_penalties(terms: Terms) -> list[float]:
     """Weights for a hard clause, which anneals take in turn.
 

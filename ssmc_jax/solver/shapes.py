@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ssmc_jax.core.errors import InputError
-from ssmc_jax.problems import Problem
-from ssmc_jax.solver.calibration import Scales, calibrated, is_local
+from ssmc_jax.solver.calibration import Scales
 
 if TYPE_CHECKING:
     from ssmc_jax.schedules import Schedule
@@ -14,6 +13,7 @@ if TYPE_CHECKING:
 KNOTS = 65
 _PROGRESS = np.linspace(0, 1, KNOTS)
 _SPIN_BETAS, _CLAUSE_BETAS = (2.3, 6.5), (3.5, 9.0)  # first and last, times the energy scale
+_COLDER, _QUBO_FIELDS = 1.3, 0.5  # more β, at the fields' share in a random QUBO and above
 _SPACE_BETAS = 1.0, 5.0
 _QUENCH_FROM, _QUENCH = 0.9, 3.0
 _COOLING = np.minimum(_PROGRESS / _QUENCH_FROM, 1)
@@ -38,12 +38,17 @@ class Shape(NamedTuple):
         return Shape(drive / unit, cull) if sweeping else Shape(drive, cull / unit)
 
 
-def sweep_shape(scales: Scales, spins: bool, local: bool) -> Shape:
+def sweep_shape(scales: Scales, spins: bool, local: bool, fields: float) -> Shape:
     """From the glass transition of the stiff variables until the softest freeze; then a quench."""
     first, last = _SPIN_BETAS if spins else _CLAUSE_BETAS
     first, last = first / scales.typical, last / scales.fine
-    betas = first * (last / first) ** _COOLING * _QUENCHING
+    betas = first * (last / first) ** _COOLING * _QUENCHING * cooling_by(fields, scales)
     return Shape(betas, np.full(KNOTS, _LOCAL_SELECTION if local else _SELECTION))
+
+
+def cooling_by(fields: float, scales: Scales) -> float:
+    """Fields make flips costly without tying spins together, so the glass sets in colder."""
+    return 1.0 if scales.walled else 1 + _COLDER * min(fields / _QUBO_FIELDS, 1) ** 1.5
 
 
 def space_shape(scales: Scales) -> Shape:
@@ -61,18 +66,6 @@ def hurried(shape: Shape, sweeps_a_variable: float) -> Shape:
 def step_shape(scales: Scales) -> Shape:
     first, last = 1 / (_STEP_DRIVE[0] * scales.typical), 1 / (_STEP_DRIVE[1] * scales.fine)
     return Shape(np.ones(KNOTS), first * (last / first) ** _PROGRESS)
-
-
-def default_schedule(problem: Problem, method: str = "sweep", duration: float = 1.0) -> "Schedule":
-    """The solver's cooling, in units of `energy_scale`."""
-    from ssmc_jax import schedules
-
-    calibration, terms = calibrated(problem), problem.terms
-    if method != "sweep":
-        a, b = step_shape(calibration.scales).per(1 / calibration.unit, sweeping=False)
-        return schedules.piecewise_linear(a, b, duration)
-    shape = sweep_shape(calibration.scales, terms.spins, is_local(terms))
-    return schedules.thermal(shape.drive * calibration.unit, duration, selection=shape.cull)
 
 
 def shape_of(schedule: "Schedule | None", selection: float | None, sweeping: bool) -> Shape | None:

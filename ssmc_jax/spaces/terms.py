@@ -42,12 +42,23 @@ class TermSpace(Hypercube):
         return f"{'Ising' if self.spins else 'MaxSat'}({self.variables} variables)"
 
     def energy(self, site: Array) -> Array:
+        values = self.values(self.false_literals(site), jnp.diff(self.starts))
+        return self.offset + jnp.sum(self.weights * values)
+
+    def false_literals(self, site: Array) -> Array:
+        """How many each term has."""
         lengths, count = jnp.diff(self.starts), len(self.weights)
         false = ~(take(jnp.asarray(site, jnp.int32), self.literals >> 1) ^ self.literals) & 1
         terms = jnp.repeat(jnp.arange(count), lengths, total_repeat_length=len(false))
-        false = jax.ops.segment_sum(false, terms, count, indices_are_sorted=True)
-        products = 1 - 2 * (false & 1) if self.spins else false == lengths
-        return self.offset + jnp.sum(self.weights * products.astype(float))
+        return jax.ops.segment_sum(false, terms, count, indices_are_sorted=True)
+
+    def values(self, false: Array, lengths: Array) -> Array:
+        """Of terms with so many false literals, for a weight of 1."""
+        return (1 - 2 * (false & 1) if self.spins else false == lengths).astype(float)
+
+    @property
+    def term_count(self) -> Numbers:
+        return self._count
 
     def terms(self) -> Terms:
         starts = np.asarray(self.starts)[: (count := int(self._count)) + 1]

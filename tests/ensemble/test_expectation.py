@@ -33,18 +33,18 @@ def after_respawn(survives_at):
     return law
 
 
-def enumerated_step_mean(a, b, duration, walkers=2):
+def enumerated_step_mean(a, b, duration, energies=ENERGIES, rates=RATES, walkers=2):
     """The mean final energy, from the whole chain of the population."""
     law, dt = np.full((3,) * walkers, 3.0**-walkers), duration / STEPS
     for step in range(STEPS):
         now = [np.interp(step / STEPS, [0, 0.5, 1], knots) for knots in (a, b)]
         before, law = law, 0
         for sites in itertools.product(range(3), repeat=walkers):
-            survives_at = dt * now[0] * RATES[:, sites].T
-            excess = ENERGIES[list(sites)] - ENERGIES[list(sites)].min()
+            survives_at = dt * now[0] * rates[:, sites].T
+            excess = energies[list(sites)] - energies[list(sites)].min()
             survives_at[range(walkers), sites] = 1 - survives_at.sum(1) - dt * now[1] * excess
             law += before[sites] * after_respawn(survives_at)
-    return law.reshape(3, -1).sum(1) @ ENERGIES
+    return law.reshape(3, -1).sum(1) @ energies
 
 
 def slopes(function, point):
@@ -191,23 +191,6 @@ def test_memory_does_not_grow_with_the_steps():
     assert bytes_used(1e-5) < 1.5 * bytes_used(0.1)
 
 
-def ring_that_closes_over(energy=1.0, rate=1.0):
-    class Ring(ssmc.Space):
-        def random_site(self, key):
-            return jax.random.randint(key, (), 0, 3)
-
-        def energy(self, site):
-            return energy * site.astype(float)
-
-        def out_rate(self, site):
-            return rate
-
-        def neighbour(self, key, site):
-            return (site + 1) % 3
-
-    return Ring()
-
-
 def traced_pair(coupling):
     return ssmc.space_of(ssmc.problems.ising(None, {(0, 1): coupling}))
 
@@ -220,10 +203,6 @@ def mean_of(space=SPACE, duration=1.0, dt=0.1):
     "function",
     [
         lambda x: mean_of(duration=x, dt=None),
-        lambda x: mean_of(space=ssmc.Graph(RATES, x * ENERGIES)),
-        lambda x: mean_of(space=ssmc.BitStrings(2, lambda bits: jnp.where(bits[0], x, 0))).sum(),
-        lambda x: mean_of(space=ring_that_closes_over(energy=x)),
-        lambda x: jax.jit(lambda x: mean_of(space=ring_that_closes_over(rate=x)))(x),
         lambda x: mean_of(space=ssmc.trees.comb(2).with_rates(weights=lambda *_: x)),
         jax.grad(lambda x: mean_of(duration=x)),
         lambda x: ssmc.simulate(KEY, SPACE, linear(x), dt=0.1).energies.mean(),
@@ -232,10 +211,6 @@ def mean_of(space=SPACE, duration=1.0, dt=0.1):
     ],
     ids=[
         "adaptive",
-        "energies",
-        "closure",
-        "own-energy",
-        "own-rate",
         "tree-weights",
         "second",
         "sampled",

@@ -1,13 +1,13 @@
 """Arithmetic on bit planes: a list of rows, lowest digit first, holds one number in each lane."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ssmc_jax.backends.cpu.compiler import stored
-from ssmc_jax.backends.cpu.rows import Bits, Seats
+from ssmc_jax.backends.cpu.rows import Bits, Seats, vectorised
 from ssmc_jax.backends.indexing import loop
 
 CHUNK = 7  # rows counted in one turn of a loop
@@ -35,8 +35,25 @@ def add_bits(planes: list[Array], bits: list[Array]) -> list[Array]:
     return total
 
 
-def as_bytes(planes: list[Array], seats: Bits) -> Array:
-    first, *later = (seats.unpacked(plane) * np.uint8(2**k) for k, plane in enumerate(planes))
+def stored_count(planes: list[Array], bits: list[Array], zero: Array) -> list[Array]:
+    """`add_bits`, stored. XLA works each plane out afresh, so many bits go in two stages."""
+
+    def store(rows: list[Array]) -> list[Array]:
+        return [stored(vectorised(each, zero)) for each in rows]
+
+    bits, digits = store(bits), CHUNK.bit_length()
+    grouped = len(bits) // CHUNK * CHUNK if len(bits) > 2 * CHUNK else 0
+    chunks = (bits[first : first + CHUNK] for first in range(0, grouped, CHUNK))
+    counts = [store(add_bits([0 * bits[0]] * digits, chunk)) for chunk in chunks]
+    for k in range(digits if counts else 1):
+        column = [count[k] for count in counts] + (bits[grouped:] if k == 0 else [])
+        planes = planes[:k] + add_bits(planes[k:], column)
+    return store(planes)
+
+
+def as_bytes(planes: list[Array], seats: Bits, places: Iterable[int] = range(8)) -> Array:
+    pairs = zip(planes, places, strict=False)
+    first, *later = (seats.unpacked(plane) * np.uint8(2**k) for plane, k in pairs)
     return sum(later, first)
 
 

@@ -65,24 +65,33 @@ class Coins:
 
     def counted(self, first: Array, group: int, own: Array, odd: Array, gain: list[Array]) -> Array:
         """The lanes of a block that flip."""
-        levels, negative = self._table.levels(self._table.style.widths[group]), gain[-1]
-        size = adders.add_bits([plane ^ negative for plane in gain[:-1]], [negative & ~odd])
+        levels = self._table.levels(self._table.style.widths[group])
+        size, downhill = size_and_way(own, odd, gain)
         coins = self._tossed(self._counters(first, len(own)), odd[:, 0] & 1, levels)
         coin = _chosen([lax.index_in_dim(coins, k, 1, False) for k in range(levels)], size)
-        downhill = ~(own ^ negative)
         if self._acceptance.rule == "metropolis":
             return coin | (downhill & functools.reduce(lax.bitwise_or, size, odd))
         return coin ^ downhill
 
     def real(self, first: Array, change: Array) -> Array:
         """The walkers that flip one variable, for a change in energy of shape (1, depth, ROW)."""
+        lots, chances = self._lots_and_chances(first, change)
+        return (lots < chances.reshape(lots.shape))[None]
+
+    def real_with_slopes(self, first: Array, change: Array) -> tuple[Array, Array]:
+        lots, chances = self._lots_and_chances(first, change := stored(change))
+        taken = stored(stored(lots).ravel()) < chances
+        slopes = self._acceptance.slopes_from(chances, stored(change.ravel()), taken)
+        return (lots < chances.reshape(lots.shape))[None], slopes
+
+    def _lots_and_chances(self, first: Array, change: Array) -> tuple[Array, Array]:
         with usual_promotion():
             words = self._dice.bits_at(self._counters(first, 1) + lax.iota(jnp.int32, 2)[:, None])
             slope, start = stored(words[0])
             lots = self._dice.lots(FACTORS[self._seats.places] * slope + start)
         # In stages, since one long chain of work for each walker would leave the processor waiting.
         halvings = stored(self._acceptance.halvings(change[0])).ravel()
-        return (lots < stored(self._acceptance.chances(halvings)).reshape(lots.shape))[None]
+        return lots, stored(self._acceptance.chances(halvings))
 
     def _counters(self, first: Array, count: int) -> Array:
         """They follow the problem's own numbers, so the order within a colour changes nothing."""
@@ -102,6 +111,13 @@ class Coins:
             digits = take(self._chances.digits[place, :, :levels], odd)
             coins = adders.majority(coins, random[:, place, None], digits)
         return stored(coins)
+
+
+def size_and_way(own: Array, odd: Array, gain: list[Array]) -> tuple[list[Array], Array]:
+    """The planes of the size of a flip's change, less its half, and the lanes where it falls."""
+    negative = gain[-1]
+    size = adders.add_bits([plane ^ negative for plane in gain[:-1]], [negative & ~odd])
+    return size, ~(own ^ negative)
 
 
 def _chosen(rows: list[Array], planes: list[Array]) -> Array:

@@ -16,6 +16,7 @@ from ssmc_jax.backends.cpu.coins import Chances, Coins
 from ssmc_jax.backends.cpu.compiler import as_machine_code, stored
 from ssmc_jax.backends.cpu.records import Records
 from ssmc_jax.backends.cpu.rows import LANES, ROW, Bits, Seats, Words, spread, vectorised
+from ssmc_jax.backends.cpu.slopes import Slopes
 from ssmc_jax.backends.cpu.sums import HARD
 from ssmc_jax.backends.indexing import loop, row, window, with_window
 from ssmc_jax.backends.interface import Swept
@@ -83,13 +84,15 @@ def _sweep_and_count(
 ) -> tuple[Array, Array, Array]:
     seats = _seats(table, acceptance)
     rule_of: Callable[[Array], Circle | Coins] = functools.partial(Circle, table, acceptance, seats)
+    scoring = None
     if not acceptance.shared:
         assert isinstance(seats, Bits)
         chances = Chances.of(table, acceptance, seats)
         rule_of = functools.partial(Coins, table, acceptance, seats, chances)
+        scoring = Slopes(table, acceptance, seats) if acceptance.scored else None
 
     def sweep(number: Array, state: _State) -> _State:
-        visits = _Visits(table, acceptance, seats, rule_of(number))
+        visits = _Visits(table, acceptance, seats, rule_of(number), scoring)
         if table.gates is not None:
             state = loop(0, table.colours, visits.gates_of_later, state)
         return loop(0, table.colours, visits.colour, state)
@@ -103,8 +106,14 @@ class _Visits:
     """The turns of one sweep's loops. Each writes some rows that none of them has read."""
 
     def __init__(
-        self, table: Records, acceptance: Acceptance, seats: Seats, rule: Circle | Coins
+        self,
+        table: Records,
+        acceptance: Acceptance,
+        seats: Seats,
+        rule: Circle | Coins,
+        slopes: Slopes | None,
     ) -> None:
+        self.slopes = slopes
         self.table, self.acceptance, self.seats, self.rule = table, acceptance, seats, rule
         self.block, self.widths = table.style.block, table.style.widths
         self.units = stored(table.units * (2 if table.spins else 1))
@@ -154,29 +163,34 @@ class _Visits:
         own, heads = self._own(first, block, state[0]), window(table.heads, first, block)
         odd, *digits = (spread(heads[:, k], own) for k in range(1 + table.digits(width)))
         slots = table.pulls.products(state[0], at, block, width, signed=not table.frustrated)
-        gain = adders.add_bits(digits, slots)
-        if self.acceptance.scored:
-            gain = stored(gain)
         # Without their masks the slots count the gain of a 0, not of a 1.
-        taken = self.rule.counted(first, group, ~own if table.frustrated else own, odd, gain)
-        change = self._change(own, odd, gain) if self.acceptance.scored else None
-        return self._flip(first, own, taken, change, present, state)
-
-    def _change(self, own: Array, odd: Array, gain: list[Array]) -> Array:
-        assert isinstance(self.seats, Bits)
-        planes = [odd, *gain, *[gain[-1]] * (7 - len(gain))]
-        doubled = stored(adders.as_bytes(planes, self.seats)).astype(jnp.int8).astype(float)
-        return jnp.where(self.seats.is_set(own), doubled, -doubled) * (self.table.flip_unit / 2)
+        side = ~own if table.frustrated else own
+        if not self.acceptance.scored:
+            taken = self.rule.counted(first, group, side, odd, adders.add_bits(digits, slots))
+            return self._flip(first, own, taken, present, state)
+        assert self.slopes is not None
+        gain = adders.stored_count(digits, slots, table.borders[0])
+        taken = self.rule.counted(first, group, side, odd, gain)
+        after = stored(own ^ taken if present is None else own ^ taken & spread(present, taken))
+        slopes = self.slopes.added(state[1], group, side, odd, gain, own ^ after, present)
+        return self._put(state[0], first, after), slopes
 
     def _offer(self, first: Array, pull: Array, present: Array | None, state: _State) -> _State:
         own = self._own(first, len(pull), state[0])
         change = self.seats.negated(pull, own)
-        taken = self.seats.packed(self.rule.real(first, change))
-        return self._flip(first, own, taken, change, present, state)
+        if self.acceptance.scored:
+            assert isinstance(self.rule, Coins)
+            chosen, slopes = self.rule.real_with_slopes(first, change)
+            state = state[0], stored(state[1] + slopes)
+        else:
+            chosen = self.rule.real(first, change)
+        return self._flip(first, own, self.seats.packed(chosen), present, state)
 
     def _own(self, first: Array, count: int, rows: Array) -> Array:
         length = self.seats.length
-        return window(rows, length * (first + 1), length * count).reshape(count, length)
+        own = window(rows, length * (first + 1), length * count)
+        # Were slopes to read the rows themselves, XLA would copy them all before each write.
+        return (stored(own) if self.acceptance.scored else own).reshape(count, length)
 
     def _put(self, rows: Array, first: Array, block: Array) -> Array:
         # Stored first: XLA does not vectorise work that it fuses into an update in place.
@@ -186,23 +200,9 @@ class _Visits:
         return with_window(rows, self.seats.length * (first + 1), values)
 
     def _flip(
-        self,
-        first: Array,
-        own: Array,
-        taken: Array,
-        change: Array | None,
-        present: Array | None,
-        state: _State,
+        self, first: Array, own: Array, taken: Array, present: Array | None, state: _State
     ) -> _State:
         """A colour's last block reaches into the next, whose variables are not `present`."""
-        rows, slopes = state
         if present is not None:
             taken &= spread(present, taken)
-        if self.acceptance.scored:
-            assert change is not None
-            flipped = self.seats.is_set(taken := stored(taken)).reshape(len(own), -1)
-            offered = True if present is None else present[:, None] != 0
-            slopes = self.acceptance.with_slope(
-                slopes, change.reshape(flipped.shape), flipped, offered
-            )
-        return self._put(rows, first, own ^ taken), slopes
+        return self._put(state[0], first, own ^ taken), state[1]

@@ -1,5 +1,6 @@
 """Runs one anneal at a time, in short calls, so that a search can report and stop at any moment."""
 
+import copy
 import dataclasses
 import itertools
 import math
@@ -80,6 +81,13 @@ class Annealer:
     def with_method(self, method: str) -> "Annealer":
         options = dataclasses.replace(self._options, method=method)
         return Annealer(self.move.terms, options, self._descend, self._chosen, self.calibration)
+
+    def following(self, shape: Shape) -> "Annealer":
+        """The same program and tables, as if it had been given this schedule."""
+        twin = copy.copy(self)
+        twin.move = copy.copy(self.move)
+        twin.move.given = shape.per(self.calibration.unit, self.move.thermal)
+        return twin
 
     @property
     def is_loaded(self) -> bool:

@@ -71,6 +71,10 @@ class Move:
         """The default schedule, for the scales as they now stand."""
         raise NotImplementedError
 
+    def for_length(self, shape: Shape, length: int) -> Shape:
+        """The default, as an anneal of this length follows it."""
+        return shape
+
     def anneal(self, walk: Walk, anneal: Anneal, shape: Shape) -> Iterator[Report]:
         raise NotImplementedError
 

@@ -19,7 +19,7 @@ from ssmc_jax.kernels.sweep import sharing_thresholds
 from ssmc_jax.schedules import Schedule
 from ssmc_jax.solver.anneals import TERMS_A_CALL, Anneal, Report, size_of
 from ssmc_jax.solver.answers.crossover import merge_all
-from ssmc_jax.solver.calibration import is_local
+from ssmc_jax.solver.calibration import is_local, share_of_fields
 from ssmc_jax.solver.engine.move import Move
 from ssmc_jax.solver.engine.walk import Walk
 from ssmc_jax.solver.ladders import Allowance, Pulses, Rungs, cooling
@@ -90,7 +90,12 @@ class Sweeping(Move):
         return pilot, first, min(300 * self.terms.variables, 2**29)
 
     def shape(self) -> Shape:
-        return sweep_shape(self.calibration.scales, self.terms.spins, self._is_local)
+        return sweep_shape(self.calibration.scales, self.terms.spins, self._is_local, self._fields)
+
+    def for_length(self, shape: Shape, length: int) -> Shape:
+        if not self.terms.spins or self.calibration.scales.walled:
+            return shape
+        return hurried(shape, length / self.terms.variables)
 
     def anneal(self, walk: Walk, anneal: Anneal, shape: Shape) -> Iterator[Report]:
         scales, a_call = self.calibration.scales, TERMS_A_CALL / self._work
@@ -100,8 +105,8 @@ class Sweeping(Move):
         if deadline is not None:
             merging = self._merges(length, walk) * self._sweeps_a_merge / anneal.length
             deadline -= (deadline - anneal.clock()) * (1 - (1 - share) / (1 + merging))
-        if self.terms.spins and anneal.start is None and not (self.given or scales.walled):
-            shape = hurried(shape, length / self.terms.variables)
+        if anneal.start is None and not self.given:
+            shape = self.for_length(shape, length)
         allowance = Allowance(anneal._replace(length=length, deadline=deadline), walk.ahead)
         ladder = cooling(shape, self._steps(length), allowance, a_call)
         for latest in received((self._climb(walk, rungs) for rungs in ladder), walk.ahead):
@@ -123,6 +128,10 @@ class Sweeping(Move):
     @functools.cached_property
     def _is_local(self) -> bool:
         return is_local(self.terms)
+
+    @functools.cached_property
+    def _fields(self) -> float:
+        return share_of_fields(self.terms)
 
     def _climb(self, walk: Walk, rungs: Rungs) -> Callable[[], Report]:
         knots, count = np.zeros((KNOTS, 3)), len(rungs.betas)

@@ -1,0 +1,170 @@
+"""A space as a function of the numbers that are being differentiated."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from ssmc_jax.core import guards
+from ssmc_jax.core.pytrees import Numbers, Pytree, is_traced, static
+from ssmc_jax.spaces.base import Site, Space
+from ssmc_jax.spaces.bits import BitStrings, Hypercube
+from ssmc_jax.spaces.graph import Graph, StagedGraph
+from ssmc_jax.spaces.terms import TermSpace
+from ssmc_jax.spaces.trees.base import Tree
+
+_TABLES = ("_moves", "_stage_moves", "layouts")  # made from other fields, which a probe reads
+
+
+class Probe(Pytree):
+    leaves: list[Numbers]
+    structure: Any = static()
+    moving: tuple[bool, ...] = static()
+
+    @staticmethod
+    def of(space: Space, moving: list[bool]) -> "Probe":
+        leaves, structure = jax.tree.flatten(space)
+        return Probe(leaves, structure, tuple(moving))
+
+    @property
+    def space(self) -> Space:
+        space: Space = jax.tree.unflatten(self.structure, self.leaves)
+        return space
+
+    @property
+    def numbers(self) -> Array:
+        return self.flattened(self.leaves)
+
+    def flattened(self, leaves: list[Any]) -> Array:
+        """Of values or tangents for each of the space's leaves, the moving ones as one vector."""
+        return ravel_pytree(self._chosen(leaves))[0]
+
+    def spread(self, vector: Array, others: list[Any]) -> list[Any]:
+        """The way back."""
+        parts = iter(ravel_pytree(self._chosen(self.leaves))[1](vector))
+        return [next(parts) if moves else x for x, moves in zip(others, self.moving, strict=True)]
+
+    def space_at(self, numbers: Array) -> Space:
+        return self.replace(leaves=self.spread(numbers, self.leaves)).space
+
+    def slope(self, function: Callable[..., Any], *arguments: Any) -> Array:
+        """The gradient of `function(space, *arguments)` by the numbers."""
+
+        def value(numbers: Array) -> Array:
+            return jnp.asarray(function(self.space_at(numbers), *arguments), float)
+
+        slope: Array = jax.grad(value)(self.numbers)
+        return slope
+
+    def slopes(self, function: Callable[..., Any], *rows: Any) -> Array:
+        """The same for each walker."""
+        return jax.vmap(lambda *row: self.slope(function, *row))(*rows)
+
+    def _chosen(self, leaves: list[Any]) -> list[Array]:
+        pairs = zip(leaves, self.moving, strict=True)
+        return [jnp.asarray(leaf, float) for leaf, moves in pairs if moves]
+
+
+def energy_of(space: Space, site: Site) -> Array:
+    return space.energy(site)
+
+
+def rate_out_of(space: Space, site: Site) -> Array:
+    if isinstance(space, Graph):
+        # An edge of rate 0 is never taken, so its derivative cannot be seen: it is held.
+        return jnp.sum(space.edge_rates, where=(space.sources == site) & (space.edge_rates > 0))
+    return space.out_rate(site)
+
+
+def rate_between(space: Space, site: Site, end: Site) -> Array:
+    """Up to a factor that is not being differentiated."""
+    if isinstance(space, Graph):
+        return jnp.sum(space.edge_rates, where=(space.sources == site) & (space.targets == end))
+    return space.out_rate(site)
+
+
+def opened(space: Space, site: Site, draws: tuple[str, ...]) -> Space:
+    """The same space, in which whatever has a derivative is a leaf, and no leaf stands for another.
+
+    Where the methods named in `draws` read such a number, differentiating by it raises.
+    """
+    key = jax.random.key(0)
+    calls = {"random_site": lambda: space.random_site(key)}
+    calls["neighbour"] = lambda: space.neighbour(key, jax.tree.map(jnp.zeros_like, site))
+    for name in () if isinstance(space, Graph | Hypercube) else draws:
+        if _has(space, name):
+            guards.without_derivative(
+                jax.closure_convert(calls[name])[1],
+                f"{type(space).__name__}.{name} reads a number that is being differentiated, and "
+                "a draw does not tell its probability. ssmc.expectation and ssmc.thermodynamics "
+                "differentiate energy and out_rate; for each edge's own rate use a ssmc.Graph",
+            )
+    tables = {name: getattr(space, name) for name in _TABLES if name in vars(space)}
+    if isinstance(space, Graph | Hypercube) and is_traced(tables):
+        space = space.replace(**jax.tree.map(_held, tables))
+    return _without_closure(space, jax.tree.map(jnp.zeros_like, site))
+
+
+def _held(leaf: Numbers) -> Numbers:
+    return lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+
+
+def _has(space: Space, method: str) -> bool:
+    return getattr(type(space), method) is not getattr(Space, method)
+
+
+def _without_closure(space: Space, site: Site) -> Space:
+    is_bits = type(space) is BitStrings
+    if type(space) in (Graph, StagedGraph) or isinstance(space, TermSpace):
+        return space  # they hold no code of a user's
+
+    def read(space: Space, site: Site) -> tuple[Array, ...]:
+        has_rates = _has(space, "out_rate") and not is_bits
+        return space.energy(site), *([space.out_rate(site)] if has_rates else [])
+
+    function, hidden = jax.closure_convert(read, space, site)
+    if not hidden:
+        return space
+    if not is_bits and (isinstance(space, Graph | Hypercube | Tree) or _has(space, "at_stage")):
+        advice = f"ssmc.expectation cannot open this {type(space).__name__}'s code: make what it "
+        guards.without_derivative(hidden, advice + "closes over a field, or use a ssmc.Graph")
+        return space
+    if not isinstance(space, BitStrings):
+        return _Opened(space, hidden, function)
+
+    def energy(bits: Array, both: tuple) -> Array:
+        return function(both[0], bits.astype(site.dtype), *both[1])[0]
+
+    return space.replace(function=energy, parameters=(space, hidden))
+
+
+class _Opened(Space):
+    """A user's space, with the traced values that its energy and rates close over."""
+
+    inner: Space
+    hidden: list[Array]
+    read: Callable[..., tuple[Array, ...]] = static()
+
+    def random_site(self, key: Array) -> Site:
+        return self.inner.random_site(key)
+
+    def energy(self, site: Site) -> Array:
+        return self.read(self.inner, site, *self.hidden)[0]
+
+    def out_rate(self, site: Site) -> Array:
+        if not _has(self.inner, "out_rate"):
+            return self.inner.out_rate(site)
+        return self.read(self.inner, site, *self.hidden)[1]
+
+    def neighbour(self, key: Array, site: Site) -> Site:
+        return self.inner.neighbour(key, site)
+
+    @property
+    def size(self) -> int | None:
+        return self.inner.size
+
+    def site_at(self, index: Array) -> Site:
+        return self.inner.site_at(index)

@@ -1,0 +1,108 @@
+"""Learning where a ladder's rungs go, for the least variance of log Z.
+
+A stretch of the ladder adds to that variance in inverse proportion to its rungs. So the slope by
+the logarithm of their density is minus the stretch's covariance with log Z, which runs measure.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ssmc_jax import schedules
+from ssmc_jax.backends import batch_size
+from ssmc_jax.core import guards
+from ssmc_jax.core.errors import SimulationError
+from ssmc_jax.ensemble.instances import Instances
+from ssmc_jax.ensemble.ladders import Climb
+from ssmc_jax.ensemble.pacing import map_runs
+from ssmc_jax.kernels import Kernel
+from ssmc_jax.kernels.base import Start, fitted
+from ssmc_jax.schedules import Family, Schedule
+from ssmc_jax.schedules.shapes import Thermal
+from ssmc_jax.tuning.descent import Learner, schedule_at, waves
+from ssmc_jax.tuning.trials import Judge
+
+_POINTS, _PACE, _MOST_LOGARITHM = 257, 6.0, 6.0
+
+
+class _Spacing(Family):
+    """The start's rungs, moved so that their density is multiplied by `exp(Σ waves)`."""
+
+    start: Thermal
+
+    def __call__(self, parameters: Any) -> Schedule:
+        logs = parameters @ jnp.asarray(waves(len(parameters) + 1, _POINTS)[1:], float)
+        density = jnp.exp(jnp.clip(logs, -_MOST_LOGARITHM, _MOST_LOGARITHM))
+        passed = jnp.cumsum(jnp.append(0.0, density[1:] + density[:-1]))
+        betas = jnp.asarray(self.start.betas, float)
+        even = jnp.linspace(0, 1, len(betas))
+        places = jnp.interp(even * passed[-1], passed, jnp.linspace(0, 1, _POINTS))
+        moved = jax.lax.cummax(jnp.minimum(jnp.interp(places, even, betas), betas[-1]))
+        return self.start.replace(betas=moved.at[-1].set(betas[-1]))
+
+
+def for_ladders(
+    given: Sequence[Any],
+    ladder: Any,
+    kernel: Kernel | str | None,
+    units: np.ndarray,
+    *,
+    walkers: int,
+    runs: int,
+    sweeps: int | None,
+    knots: int,
+) -> tuple[Learner, Judge]:
+    start = _checked(ladder)
+    family = _Spacing(np.zeros(knots), start)
+    climbs = [Climb.of(Instances.of(x), Start(walkers), kernel, sweeps) for x in given]
+
+    def log_gains(key: Array, schedule: Any, instance: int, runs: int) -> np.ndarray:
+        """For each run and rung, less the mean. A pair shares its instance, if it draws one."""
+        kernel, climb = fitted(climbs[instance].kernel, climbs[instance])
+        climb = climb.replace(kernel=kernel, betas=np.asarray(schedule.betas) / units[instance])
+        gains, faults = _pairs(climb, key, -(-runs // 2))
+        guards.raise_faults(faults)
+        gains = np.asarray(gains, np.float64)[..., 1:]
+        if climb.instances.draw is not None:
+            return (gains[:, 0] - gains[:, 1]) / 2**0.5
+        gains = gains.reshape(-1, gains.shape[-1])
+        return (gains - gains.mean(axis=0)) * (len(gains) / (len(gains) - 1)) ** 0.5
+
+    def score(key: Array, parameters: Any, instance: int) -> tuple[float, np.ndarray]:
+        schedule: Any = schedule_at(family, parameters)
+        gains = log_gains(key, schedule, instance, runs)
+        shares = gains.sum(axis=1) @ gains / len(gains)
+        if not shares.sum() > 0:
+            raise SimulationError("log Z does not vary from run to run: there is nothing to tune")
+        middles = (schedule.betas[1:] + schedule.betas[:-1]) / 2
+        places = np.interp(middles, start.betas, np.linspace(0, 1, len(start.betas)))
+        shapes = np.cos(np.pi * np.outer(np.arange(1, knots + 1), places))
+        return shares.sum(), shapes @ (1 / len(shares) - shares / shares.sum())
+
+    def loss(key: Array, schedule: Any, instance: int, trials: int) -> tuple[float, float]:
+        squares = log_gains(key, schedule or start, instance, trials).sum(axis=1) ** 2
+        return np.log(squares.mean()), squares.var(ddof=1) / squares.mean() ** 2 / len(squares)
+
+    return Learner(family, score, "covariance", _PACE), Judge("log_z_variance", start, loss)
+
+
+@functools.partial(jax.jit, static_argnames="pairs")
+def _pairs(climb: Climb, key: Array, pairs: int) -> tuple[Array, Array]:
+    size = batch_size(pairs, 2 * climb.start.walkers)
+    readings = map_runs(lambda key, _: climb(key), key, pairs, size)
+    return readings.log_gains, readings.fault
+
+
+def _checked(ladder: Any) -> Thermal:
+    if not isinstance(ladder, Schedule | Family | None):
+        ladder = schedules.thermal(ladder, np.size(ladder))
+    if not (isinstance(ladder, Thermal) and np.all(ladder.selection == 1)):
+        raise TypeError("objective='log_z_variance' begins at a ladder, as np.linspace(0, 3, 41)")
+    if len(betas := ladder.betas) < 3 or betas[0] != 0 or (np.diff(betas) <= 0).any():
+        raise ValueError("a ladder to tune rises from 0, through three values of β or more")
+    return ladder

@@ -1,0 +1,201 @@
+"""`tune`: what is asked, checked and handed to a learner and a judge."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ssmc_jax import schedules
+from ssmc_jax.backends import space_of
+from ssmc_jax.core.errors import SimulationError, require_choice, warn
+from ssmc_jax.core.extras import require
+from ssmc_jax.core.forks import require_unforked
+from ssmc_jax.core.guards import require_count
+from ssmc_jax.kernels import Kernel, Step
+from ssmc_jax.problems import MaxSatProblem, Problem, as_problem
+from ssmc_jax.schedules import Family, Schedule
+from ssmc_jax.solver.calibration import energy_scale as unit_of
+from ssmc_jax.solver.calibration import hard_penalties
+from ssmc_jax.spaces import Space
+from ssmc_jax.tuning.anneals import Anneals
+from ssmc_jax.tuning.descent import Learner, Listener, descend, schedule_at
+from ssmc_jax.tuning.ladders import for_ladders
+from ssmc_jax.tuning.objectives import GRADIENTS, for_spaces, one_each
+from ssmc_jax.tuning.trials import Tuned, gain_of
+
+# For each objective: the usual runs and iterations, and the options that mean nothing to it.
+_USUAL = {
+    "energy": (256, 100, ("sweeps",)),
+    "success": (256, 100, ("sweeps",)),
+    "work": (32, 50, ("best", "dt", "start", "energy_scale")),
+    "log_z_variance": (64, 24, ("best", "dt", "start", "target", "gradient", "spread")),
+}
+_FEWEST_TRIALS, _TRIALS_SHARE = 32, 8
+
+
+def tune(
+    key: Array,
+    spaces: Any,
+    family: Any = None,
+    *,
+    objective: str | None = None,
+    target: Any = None,
+    best: bool = False,
+    gradient: str = "auto",
+    kernel: Kernel | str | None = None,
+    walkers: int | None = None,
+    runs: int | None = None,
+    dt: Any = None,
+    start: Any = None,
+    energy_scale: Any = None,
+    iterations: int | None = None,
+    learning_rate: float = 0.1,
+    optimizer: Any = None,
+    spread: float | None = None,
+    on_iteration: Listener | None = None,
+    sweeps: int | None = None,
+    knots: int | None = None,
+    held_out: int | None = None,
+    trials: int | None = None,
+) -> Tuned:
+    """Learn a schedule, try it against its start, and return the start unless it shows a gain.
+
+    spaces: one or a list, of spaces or of problems.
+    family: from `schedules.family`, or a schedule to begin at; by default the solver's own.
+    objective: on spaces "energy", the default, or "success": an energy of at most `target`. On
+        problems "work": the updates that `solve` needs to reach the objective `target`. On either,
+        "log_z_variance" of `thermodynamics`, for which `family` is a ladder of β.
+    target: one number, or one for each. By default a listed space's lowest energy, or a value
+        that the start reaches in some anneals of `sweeps` sweeps.
+    best: judge a run by the lowest energy it ever saw, not by its final walkers.
+    gradient: "exact" goes through `exact.heat`; "score" and "lineage" through `expectation`;
+        "perturbed" compares runs whose parameters differ by about `spread`, and suits long runs.
+        "auto" is exact for the step on up to 1,024 sites, and otherwise perturbed.
+    kernel, walkers: by default those of `simulate`, `solve` or `thermodynamics`; a ladder gets
+        256 walkers. `runs` is for each instance and iteration.
+    energy_scale: the unit of energy, one or one for each space, so that one schedule fits all.
+    optimizer: any from optax. In the default, `learning_rate` decays to a tenth.
+    on_iteration: called with the iteration's number, its objective and the schedule after it.
+    sweeps: of an anneal, or at each rung of a ladder. knots: parameters of each learned curve.
+    held_out: how many of the last instances only the trial sees; by default a third of several.
+    trials: runs of each schedule on each instance of the trial.
+    """
+    require_unforked()
+    require("optax", "tune")
+    given = list(spaces) if isinstance(spaces, Sequence) else [spaces]
+    if not given:
+        raise TypeError("spaces must be a ssmc.Space or a problem, or a list of them")
+    are_spaces = any(isinstance(one, Space) for one in given)
+    objective = objective or ("energy" if are_spaces else "work")
+    require_choice("objective", objective, _USUAL)
+    require_choice("gradient", gradient, ("auto", *GRADIENTS))
+    usual_runs, usual_iterations, idle = _USUAL[objective]
+    options = {"best": best or None, "dt": dt, "start": start, "energy_scale": energy_scale}
+    options |= {"target": target, "spread": spread, "sweeps": sweeps}
+    options["gradient"] = None if gradient == "auto" else gradient
+    if unused := [name for name in idle if options[name] is not None]:
+        raise ValueError(f"{unused[0]} means nothing to objective={objective!r}: leave it out")
+
+    runs = require_count("runs", usual_runs if runs is None else runs, least=2)
+    iterations = require_count("iterations", usual_iterations if iterations is None else iterations)
+    usual_trials = max(_FEWEST_TRIALS, runs * iterations // _TRIALS_SHARE)
+    trials = require_count("trials", usual_trials if trials is None else trials, least=4)
+    for name, count, least in (("walkers", walkers, 1), ("sweeps", sweeps, 1), ("knots", knots, 2)):
+        require_count(name, least if count is None else count, least)
+    spread = 0.2 if spread is None else spread
+    if not (0 < learning_rate < np.inf and 0 < spread < np.inf):
+        raise ValueError(f"learning_rate and spread must be above 0; got {learning_rate}, {spread}")
+    if isinstance(family, Family) and knots is not None:
+        raise ValueError("a family has its own knots: give them to schedules.family")
+    units = one_each("energy_scale", 1.0 if energy_scale is None else energy_scale, len(given))
+    if (units <= 0).any():
+        raise ValueError("energy_scale must be above 0")
+    seen, unseen = _split(len(given), held_out)
+    for_pilots, for_trial = (jax.random.fold_in(key, np.uint32(2**32 - k)) for k in (1, 2))
+
+    if objective == "log_z_variance":
+        sizes: dict[str, Any] = {"walkers": walkers or 256, "runs": runs, "knots": knots or 8}
+        learner, judge = for_ladders(given, family, kernel, units, sweeps=sweeps, **sizes)
+    elif objective == "work":
+        problems, method = _problems(given), _method(kernel)
+        targets = None if target is None else one_each("target", target, len(given))
+        first = schedule_at(family, family.initial) if isinstance(family, Family) else family
+        anneals = Anneals(for_pilots, problems, first, targets, method, walkers, sweeps)
+        judge, own = anneals.judge(seen), family if isinstance(family, Family) else None
+        if gradient in ("auto", "perturbed"):
+            learner = anneals.learner(own, seen, knots or 8, runs, spread)
+        else:
+            sizes = {"walkers": walkers, "runs": runs, "knots": knots, "spread": spread}
+            learner = _through_spaces(
+                problems, own or anneals.start(seen), targets, gradient, **sizes
+            )
+    else:
+        how: dict[str, Any] = {"best": bool(best), "kernel": kernel, "dt": dt, "start": start}
+        sizes = {"walkers": walkers, "runs": runs, "knots": knots, "spread": spread}
+        learner, judge = for_spaces(
+            given, family, objective, target, units, gradient, **how, **sizes
+        )
+
+    loop = iterations, learning_rate, optimizer, on_iteration
+    parameters, history = descend(key, learner, seen, *loop)
+    if objective == "success" and not history.any():
+        raise SimulationError(
+            "no run reached its target, so there was nothing to learn from: raise the target, "
+            "lengthen the schedule, or use the energy as the objective"
+        )
+    learned = schedule_at(learner.family, parameters)
+    gain = gain_of(for_trial, judge, learned, unseen or seen, trials)
+    tuned = Tuned(learned if gain.low > 0 else judge.start, parameters, history, learner.gradient)
+    vars(tuned).update(objective=objective, gain=gain, learned=learned, held_out=tuple(unseen))
+    if not tuned.improved:
+        warn(tuned.verdict, RuntimeWarning)
+    return tuned
+
+
+def _split(count: int, held_out: int | None) -> tuple[range, range]:
+    if held_out is None:
+        held_out = max(count // 3, 1) if count > 1 else 0
+    if require_count("held_out", held_out, least=0) >= count:
+        raise ValueError(f"held_out={held_out} leaves none of the {count} instances to learn on")
+    return range(count - held_out), range(count - held_out, count)
+
+
+def _problems(given: list[Any]) -> list[Problem]:
+    if any(isinstance(one, Space) for one in given):
+        raise TypeError(
+            "the work is that of ssmc.solve on problems: for spaces, objective='success' with "
+            "best=True is the chance to reach a target at equal updates"
+        )
+    return [as_problem(one) for one in given]
+
+
+def _method(kernel: Kernel | str | None) -> str:
+    if kernel not in (None, "sweep", "step"):
+        raise ValueError("on problems, kernel names the solver's method: 'sweep' or 'step'")
+    return str(kernel or "sweep")
+
+
+def _through_spaces(
+    problems: list[Problem], start: Any, targets: np.ndarray | None, gradient: str, **sizes: Any
+) -> Learner:
+    """The solver's own anneals have no scores, so these gradients come from the sampler's."""
+    first = schedule_at(start, start.initial) if isinstance(start, Family) else start
+    sweeping = isinstance(first, schedules.shapes.Thermal)
+    if not sweeping and gradient != "exact":
+        raise ValueError(f"the solver's step adapts its Δt, which has no {gradient} gradient")
+    if isinstance(start, Schedule) and not sweeping:
+        start = schedules.family(start, sizes.pop("knots") or 9, fixed_cost="moves")
+    signs = np.array([-1 if problem.sense == "max" else 1 for problem in problems])
+    objective, target = ("energy", None) if targets is None else ("success", signs * targets)
+    units = np.array([unit_of(problem) for problem in problems])
+    how: dict[str, Any] = {"kernel": "sweep" if sweeping else Step(), "best": gradient == "score"}
+    spaces = [_space(problem) for problem in problems]
+    return for_spaces(spaces, start, objective, target, units, gradient, **how, **sizes)[0]
+
+
+def _space(problem: Problem) -> Space:
+    if isinstance(problem, MaxSatProblem) and problem.hard.any():
+        return space_of(problem, hard_weight=max(hard_penalties(problem.terms)))
+    return space_of(problem)
