@@ -11,10 +11,13 @@ TPU_SETTINGS = JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5lit
 OFFLINE = $(shell for how in -n -rn; do unshare $$how true 2>/dev/null && echo unshare $$how && break; done)
 ACCELERATED_JAX ?= 0.10.2
 
-.PHONY: demo test test-quick test-thorough test-jax-versions test-accelerators test-gpu test-tpu clean
+.PHONY: demo notebooks test test-quick test-thorough test-jax-versions test-accelerators test-gpu test-tpu clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/ssmc demo
+
+notebooks: .venv-test/installed
+	PATH="$(CURDIR)/.venv-test/bin:$$PATH" .venv-test/bin/python examples/refresh.py
 
 test: .venv-test/installed
 	.venv-test/bin/ruff check .

@@ -76,9 +76,9 @@ def variances():
         "| Steps | Walkers | Heat equation | Score | Lineage | Score variance | Lineage variance |"
     )
     print("| --- " * 7 + "|")
-    for steps in (20, 80, 320):
+    for steps in (20, 320):
         limit = many_walkers(steps)
-        for walkers in (4, 16, 64, 256):
+        for walkers in (4, 16, 256):
             both = [slope(name, walkers, steps) for name in ("score", "lineage")]
             means = " | ".join(f"{mean:.3f} ± {error:.3f}" for mean, error, _ in both)
             variances = " | ".join(f"{variance:.2g}" for *_, variance in both)

@@ -1,9 +1,11 @@
 """Every notebook in examples/ runs from top to bottom, at a small size."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
+import jax
 import nbclient
 import nbformat
 import pytest
@@ -27,9 +29,31 @@ def kernel(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebook_is_stored_with_small_outputs_of_one_clean_run(path):
+    cells = [x for x in nbformat.read(path, as_version=4).cells if x.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    assert "pip" in cells[0].source and " on " in cells[1].outputs[0].text
+    outputs = json.dumps([cell.outputs for cell in cells])
+    assert "image/png" in outputs and path.stat().st_size < 100_000
+    assert not re.search(r"Warning|site-packages|\"stderr\"", outputs)
+
+
+@pytest.mark.parametrize(
+    ("source", "wanted"), [("git+https://example.org/ssmc", "git+https://"), ("..", "file://")]
+)
+def test_the_install_cell_keeps_the_installed_jax(source, wanted, monkeypatch):
+    calls = []
+    monkeypatch.setenv("SSMC_SOURCE", source)
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: name != "ssmc_jax")
+    monkeypatch.setattr("subprocess.check_call", calls.append)
+    for path in NOTEBOOKS:
+        exec(nbformat.read(path, as_version=4).cells[1].source, {})
+        assert f"@ {wanted}" in calls[-1][-3] and calls.pop()[-2] == f"jax=={jax.__version__}"
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs_and_draws(path, kernel, tmp_path):
     notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "store it without outputs"
     nbclient.execute(notebook, cwd=tmp_path, kernel_name=kernel, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -14,7 +14,7 @@ import jax
 
 from benchmarks.accelerators import reading
 from benchmarks.accelerators.absent import branches_of, lowered
-from benchmarks.accelerators.programs import PROGRAMS, WAITING
+from benchmarks.accelerators.programs import PROGRAMS, SCATTERING, WAITING
 
 
 def faults_of(name: str, platform: str) -> list[str]:
@@ -25,6 +25,8 @@ def faults_of(name: str, platform: str) -> list[str]:
         "scatters": reading.scatters(source) + reading.scatters(text),
         "marks for a CPU's compiler": source.count("xla_cpu"),
     }
+    if any(part in name for part in SCATTERING):
+        del counts["scatters"]
     if platform == "gpu" and not any(part in name for part in WAITING):
         counts["waits for the host in a step"] = reading.Compiled(text).waits_in_a_step()
     return [f"{count} {what}" for what, count in counts.items() if count]

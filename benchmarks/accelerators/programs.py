@@ -133,6 +133,17 @@ def gradient(space: str, kernel: ssmc.kernels.Kernel, estimator: str) -> Call:
     return Call(jax.grad(mean, allow_int=True), (job.schedule, jax.random.key(0)))
 
 
+def gradient_by_the_space(kernel: ssmc.kernels.Kernel) -> Call:
+    schedule = simulation(SPACES["Max-Cut"](), kernel).schedule
+    options = {"kernel": kernel, "runs": RUNS, "of": "energy"}
+
+    def mean(couplings: jax.Array, key: jax.Array) -> jax.Array:
+        space = ssmc.space_of(problems.ising(None, couplings, edges=torus(8)))
+        return ssmc.expectation(key, space, schedule, lambda energy: energy, **options)
+
+    return Call(jax.grad(mean), (np.ones(128), jax.random.key(0)))
+
+
 def solving(name: str, method: str) -> Call:
     problem = PROBLEMS[name]()
     return Call(advance, Annealer(problem.terms, Options(method=method), Descent(problem)).example)
@@ -210,6 +221,8 @@ def _table() -> dict[str, Callable[[], Call]]:
         add(
             f"sample of the {name}", sampled, lambda run=run: run(SPACES["MaxSAT"]()), "best_energy"
         )
+    for name, kernel in (("step", STEPS["step"]), ("sweep", Sweep()), ("Metropolis", Metropolis())):
+        add(f"gradient of the {name} by the space", gradient_by_the_space, kernel)
     add("score gradient on dense couplings", gradient, "dense couplings", Sweep(), "score")
     add("sample of a search", sampled, lambda: trees.Search(trees.comb(8), "lazy"), "reached")
     for method in trees.METHODS:
@@ -226,4 +239,11 @@ def _table() -> dict[str, Callable[[], Call]]:
 PROGRAMS = _table()
 # Their loops have lengths that only the data tell, so they may wait for the host inside a step.
 # The last has no step.
-WAITING = ("sequential sweep", "as an argument", "solve by sweep", "the fit of a guide")
+WAITING = (
+    "sequential sweep",
+    "as an argument",
+    "by the space",
+    "solve by sweep",
+    "the fit of a guide",
+)
+SCATTERING = ("by the space",)  # they differentiate a space's own code, whose gathers turn round

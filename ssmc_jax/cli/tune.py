@@ -79,9 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
     except KeyboardInterrupt:
         if learned:
             schedules.save(learned[-1], arguments.out)
-            tell(
-                f"stopped; {arguments.out} holds the schedule after {len(learned)} iterations, untried"
-            )
+            tell(f"stopped; {arguments.out} is untried, after {len(learned)} iterations")
         raise
     except ValueError as error:
         raise InputError(str(error)) from error

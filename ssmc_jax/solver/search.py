@@ -20,13 +20,11 @@ from ssmc_jax.solver.engine.workers import Workers
 from ssmc_jax.solver.moves import require_suited
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.sat.oracle import Oracle
-from ssmc_jax.solver.solution import Listener, Seconds, Solution
+from ssmc_jax.solver.solution import SECONDS_A_PROGRESS, Listener, Seconds, Solution
 from ssmc_jax.solver.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
     from ssmc_jax.schedules import Schedule
-
-_SECONDS_A_PROGRESS = 0.1
 
 
 def solve(
@@ -103,7 +101,7 @@ def solve(
         nonlocal told
         if stopwatch.is_paused:  # while JAX compiles there is time for a first answer
             best.make_sure_of_an_answer()
-        if on_progress and (now := sum(stopwatch.read())) > told + _SECONDS_A_PROGRESS:
+        if on_progress and (now := sum(stopwatch.read())) > told + SECONDS_A_PROGRESS:
             told = now
             on_progress(solution())
 

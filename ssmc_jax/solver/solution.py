@@ -8,6 +8,7 @@ import numpy as np
 
 from ssmc_jax.problems import Problem, format_objective
 
+SECONDS_A_PROGRESS = 0.1
 Status = Literal["optimal", "feasible", "infeasible", "unknown"]
 
 

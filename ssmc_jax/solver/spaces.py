@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import math
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -24,7 +25,7 @@ from ssmc_jax.kernels import Metropolis, Sweep
 from ssmc_jax.solver.calibration import Scales
 from ssmc_jax.solver.options import Options
 from ssmc_jax.solver.shapes import KNOTS, Shape, shape_of, space_shape, with_selection
-from ssmc_jax.solver.solution import Listener, Seconds, Solution
+from ssmc_jax.solver.solution import SECONDS_A_PROGRESS, Listener, Seconds, Solution
 from ssmc_jax.solver.stopwatch import Stopwatch
 from ssmc_jax.spaces import Hypercube, Site, Sites, Space, centred, shift_in
 
@@ -75,6 +76,7 @@ class SpaceSearch:
         on_progress: Listener | None,
         stop: threading.Event | None,
     ) -> None:
+        told = -math.inf
         with ThreadPoolExecutor(self._threads) as pool:
             for states in self._anneals(pool.map):
                 best = min((state.tally[0].best for state in states), key=lambda x: float(x.energy))
@@ -82,7 +84,11 @@ class SpaceSearch:
                     self._energy, self._site = float(best.energy), sites_of(best.position)
                     if on_improvement is not None:
                         on_improvement(self.solution())
-                if on_progress is not None:
+                if (
+                    on_progress is not None
+                    and (now := time.monotonic()) > told + SECONDS_A_PROGRESS
+                ):
+                    told = now
                     on_progress(self.solution())
                 if self._is_over() or (stop is not None and stop.is_set()):
                     return

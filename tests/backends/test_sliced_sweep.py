@@ -106,6 +106,35 @@ def test_own_draws_follow_the_rule_and_pairs_are_independent(name):
     assert_mean(pairs, np.outer(chances, chances).ravel())
 
 
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.parametrize(
+    ("name", "rule"),
+    [(name, rule) for name in PROBLEMS if name != "few real couplings" for rule in RULES],
+)
+@pytest.mark.thorough(every=21)
+def test_slopes_give_the_derivative_of_the_law_by_beta(name, rule):
+    (sites, energies), space = energies_of(PROBLEMS[name]), space_of(PROBLEMS[name])
+    start, table = energies.argmin(), space.layouts["BitSliced"].table
+    estimate = ssmc.gradient_estimate(
+        KEY,
+        space.replace(bit_sliced=True),
+        thermal(0.35, 1, selection=0),
+        lambda energy: energy,
+        of="energy",
+        start_sites=sites[start],
+        kernel=Sweep(rule=rule),
+        estimator="lineage",
+        walkers=256,
+        runs=256,
+    )
+    below, above = (
+        one_sweep_law(beta * energies, table, start, lambda _: RULES[rule]) @ energies
+        for beta in (0.349, 0.351)
+    )
+    exact, error = (above - below) / 0.002, estimate.gradient_error.betas[0]
+    assert abs(estimate.gradient.betas[0] - exact) < SIGMAS * error < abs(exact) / 5
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.thorough(every=2)
 def test_shared_thresholds_follow_the_rule(name):

@@ -114,7 +114,7 @@ HEATED = {
             2, lambda bits: x[:2] @ bits.cumprod().astype(float), flip_rate=x[2]
         ),
         None,
-        np.array([1.0, -0.6, 0.15]),
+        np.array([2.0, -0.6, 0.8]),
     ),
     "stages": (two_stages, None, np.array([*ENERGIES, 0.8, 0.5])),
 }

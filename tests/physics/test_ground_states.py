@@ -115,6 +115,7 @@ def test_a_checkpoint_keeps_the_pilots_plan(tmp_path, monkeypatch):
     ("problem", "options", "words"),
     [
         (ring(4), {}, "needs its transverse field"),
+        (lambda key: ring(4), {}, "needs its transverse field"),
         (ring(4), {"field": 0}, "not 0"),
         (ring(4), {"field": [1, 2]}, "one number"),
         (GRAPH, {"field": 1.0}, "flips bits"),

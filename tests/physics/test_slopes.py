@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import ssmc_jax as ssmc
+from ssmc_jax.core.pytrees import usual_promotion
 from tests.ensemble.test_space_gradients import CLAUSES, EDGES, PRODUCTS, ring_with
-from tests.instances import all_sites
-from tests.laws import assert_mean
+from tests.instances import all_sites, gibbs, torus
+from tests.laws import SIGMAS, assert_mean
 
 KEY = jax.random.key(0)
 BETAS = np.linspace(0, 1, 6)
@@ -100,3 +101,28 @@ def test_what_has_no_gradient_raises(function):
 def test_under_jit_what_needs_the_host_is_refused(betas, options, message):
     with pytest.raises(TypeError, match=message):
         jax.jit(lambda: study(KEY, ssmc.Graph(np.ones((2, 2)), [0, 1]), betas, **options).value)()
+
+
+@pytest.mark.thorough
+def test_the_couplings_of_sixteen_spins_are_recovered_from_samples():
+    optax, random, samples = pytest.importorskip("optax"), np.random.default_rng(0), 20_000
+    edges, spins = np.array(torus(4)), 2.0 * all_sites(16) - 1
+    true, products = 0.4 * random.normal(size=32), spins[:, edges[:, 0]] * spins[:, edges[:, 1]]
+    law = gibbs(products @ true, 1)
+    observed = products[random.choice(len(law), samples, p=law)].mean(axis=0)
+
+    def loss(couplings, key):
+        model = ssmc.problems.ising(None, couplings, edges=edges)
+        return jnp.dot(observed, couplings) + study(key, model, np.linspace(0, 1, 9)).value
+
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.05, 150))
+    slope_at, state = jax.jit(jax.grad(loss)), optimiser.init(couplings := jnp.zeros(32))
+    for key in jax.random.split(KEY, 150):
+        slope = slope_at(couplings, key)
+        with usual_promotion():
+            change, state = optimiser.update(slope, state)
+        couplings += change
+    # The errors of the best fit to so many samples, from Fisher's information.
+    errors = np.diag(np.linalg.inv(np.cov(products.T, aweights=law, ddof=0)) / samples) ** 0.5
+    assert errors.max() < 0.02
+    np.testing.assert_array_less(np.abs(couplings - true), (SIGMAS + 1) * errors)
