@@ -144,51 +144,46 @@ def search(chosen: dict) -> None:
     """`tune` against CMA-ES on the same 16 parameters, for so many anneals; three seeds each."""
     import cma
 
-    budgets, rows = (240, 480, 1200, 2400), {}
-    for name in ("Ramsey", "Faulty circuits"):
-        problems = chosen[name]()[: SEEN + 3]
-        targets, seen = np.array([target_of(problem) for problem in problems]), range(SEEN)
-        anneals = Anneals(KEY, problems, None, targets, "sweep", None, None)
-        family, judge = anneals.learner(None, seen, 8, 2, 0.2).family, anneals.judge(seen)
+    budgets, problems, seen = (240, 480, 1200, 2400), chosen["Ramsey"]()[: SEEN + 3], range(SEEN)
+    targets = np.array([target_of(problem) for problem in problems])
+    anneals = Anneals(KEY, problems, None, targets, "sweep", None, None)
+    family, judge = anneals.learner(None, seen, 8, 2, 0.2).family, anneals.judge(seen)
 
-        def loss(schedule, seed: int, judge=judge) -> float:
-            key = jax.random.key(100 + seed)
-            return np.mean([judge.loss(key, schedule, SEEN + k, 24)[0] for k in range(3)])
+    def loss(schedule, seed: int) -> float:
+        key = jax.random.key(100 + seed)
+        return np.mean([judge.loss(key, schedule, SEEN + k, 24)[0] for k in range(3)])
 
-        def ours(budget: int, seed: int, problems=problems, targets=targets):
-            runs = 4 if budget < 1000 else 16
-            options = {"runs": runs, "iterations": budget // (runs * SEEN), "trials": 4}
-            options |= {"target": targets[:SEEN], "held_out": 0}
-            return ssmc.tune(jax.random.key(seed), problems[:SEEN], **options).learned
+    def ours(budget: int, seed: int):
+        runs = 4 if budget < 1000 else 16
+        options = {"runs": runs, "iterations": budget // (runs * SEEN), "trials": 4}
+        options |= {"target": targets[:SEEN], "held_out": 0}
+        return ssmc.tune(jax.random.key(seed), problems[:SEEN], **options).learned
 
-        def theirs(seed: int, family=family, cases=anneals.cases[:SEEN]):
-            def member(vector):
-                return schedule_at(
-                    family, dict(zip(family.initial, np.split(vector, 2), strict=True))
-                )
+    def member(vector):
+        return schedule_at(family, dict(zip(family.initial, np.split(vector, 2), strict=True)))
 
-            strategy = cma.CMAEvolutionStrategy(
-                np.zeros(16), 0.2, {"seed": 1 + seed, "verbose": -9}
-            )
-            numbers = itertools.count(10**6 * seed)
-            for budget in budgets:
-                while strategy.countevals * SEEN < budget:
-                    tried = strategy.ask()
-                    shapes = [shape_of(member(x), None, True) for x in tried]
-                    ends = [
-                        [x.rehearsal.anneal(shape, x.length, next(numbers)) for x in cases]
-                        for shape in shapes
-                    ]
-                    strategy.tell(tried, [sum(end.energy for end in some) for some in ends])
-                yield member(strategy.mean)
+    def theirs(seed: int):
+        strategy = cma.CMAEvolutionStrategy(np.zeros(16), 0.2, {"seed": 1 + seed, "verbose": -9})
+        numbers = itertools.count(10**6 * seed)
 
-        default = np.mean([loss(None, seed) for seed in range(3)])
-        found = {
-            "tune": [[loss(ours(budget, seed), seed) for budget in budgets] for seed in range(3)],
-            "CMA-ES": [[loss(each, seed) for each in theirs(seed)] for seed in range(3)],
-        }
-        for method, logs in found.items():
-            rows[f"{name}, {method}"] = [f"{x:.2f}" for x in np.exp(np.mean(logs, 0) - default)]
+        def energy(vector) -> float:
+            shape, cases = shape_of(member(vector), None, True), anneals.cases[:SEEN]
+            return sum(x.rehearsal.anneal(shape, x.length, next(numbers)).energy for x in cases)
+
+        for budget in budgets:
+            while strategy.countevals * SEEN < budget:
+                tried = strategy.ask()
+                strategy.tell(tried, list(map(energy, tried)))
+            yield member(strategy.mean)
+
+    default = np.mean([loss(None, seed) for seed in range(3)])
+    found = {
+        "tune": [[loss(ours(budget, seed), seed) for budget in budgets] for seed in range(3)],
+        "CMA-ES": [[loss(each, seed) for each in theirs(seed)] for seed in range(3)],
+    }
+    rows = {
+        k: [f"{x:.2f}" for x in np.exp(np.mean(logs, 0) - default)] for k, logs in found.items()
+    }
     print_table(["Work against the default, after", *(f"{x:,} anneals" for x in budgets)], rows)
 
 

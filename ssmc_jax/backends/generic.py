@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ssmc_jax.backends.acceptance import Acceptance
+from ssmc_jax.backends.cpu.compiler import stored
 from ssmc_jax.backends.indexing import loop
 from ssmc_jax.backends.interface import Layout, OfMoves, Positions, StringLayout, Swept
 from ssmc_jax.backends.packed import PackedBits, flipped
@@ -49,7 +50,8 @@ class AnySites(Layout):
     def jump(
         self, stream: Stream, positions: Positions, energies: Array, moving: Array
     ) -> tuple[Positions, Array]:
-        ends = self._neighbours(stream, positions, len(moving))
+        # Stored, since LLVM takes minutes over a long hash that all walkers of a loop share.
+        ends = self._neighbours(stored(stream), positions, len(moving))
         ends = jax.tree.map(lambda end, start: end.astype(start.dtype), ends, positions)
         return select(moving, (ends, self.energies(ends)), (positions, energies))
 
