@@ -116,10 +116,9 @@ def _field_constant(given: Any, space: Space, field: float | None) -> float:
 
 
 def _draws_spaces(draw: Callable[[Array], Any]) -> bool:
-    return (
-        jax.eval_shape(lambda key: isinstance(draw(key), Space) or None, jax.random.key(0))
-        is not None
-    )
+    kinds = []
+    jax.eval_shape(lambda key: kinds.append(type(draw(key))), jax.random.key(0))
+    return issubclass(kinds[0], Space)
 
 
 def _guide_of(guide: Any, log_guide: Any) -> Guide:

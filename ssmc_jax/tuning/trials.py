@@ -74,9 +74,11 @@ class Tuned(_Learned):
         value, low, high = self.gain
         is_ratio = "times" in _MEANINGS[self.objective]
         shown = Estimate(1 - value, 1 - high, 1 - low) if is_ratio else self.gain
-        count = len(self.held_out)
-        where = f" and {count} held-out instance{'s' * (count > 1)}" * (count > 0)
-        found = f"on fresh keys{where}, {_MEANINGS[self.objective].format(shown)}"
+        count, is_exact = len(self.held_out), self.gradient == "exact" and low == high
+        how = "by the exact law" if is_exact else "on fresh keys"
+        where = f", for {count} held-out instance{'s' * (count > 1)}" * (count > 0)
+        amount = f"{shown.value:.3g}" if low == high else shown
+        found = f"{how}{where}, {_MEANINGS[self.objective].format(amount)}"
         return found if self.improved else f"no gain shown, so the start is kept: {found}"
 
     def __repr__(self) -> str:
