@@ -25,7 +25,7 @@ from tests.instances import all_sites
 from tests.laws import SIGMAS
 
 KEY = jax.random.key(0)
-ESTIMATORS = ["score", "lineage"]
+ESTIMATORS = ["lineage", "score"]
 REPEATS = 32
 
 
@@ -111,17 +111,17 @@ HEATED = {
     "closures": (lambda x: ring_with(x[:3], x[3]), listed_ring, np.array([0.3, 1.0, 0.0, 0.4])),
     "function of bits": (
         lambda x: ssmc.BitStrings(
-            2, lambda bits: x[:2] @ bits.cumprod().astype(float), flip_rate=x[2]
+            2, lambda bits: x[:2] @ bits.cumprod().astype(float), flip_rate=x[2] / 4
         ),
         None,
-        np.array([2.0, -0.6, 0.8]),
+        np.array([2.0, -0.6, 3.0]),
     ),
     "stages": (two_stages, None, np.array([*ENERGIES, 0.8, 0.5])),
 }
 
 
-@pytest.mark.parametrize(("name", "estimator"), list(itertools.product(HEATED, ESTIMATORS)))
-@pytest.mark.thorough(every=3)
+@pytest.mark.parametrize(("estimator", "name"), list(itertools.product(ESTIMATORS, HEATED)))
+@pytest.mark.thorough(every=8)
 def test_the_steps_gradient_is_that_of_the_heat_equation(name, estimator):
     space_at, listed_at, point = HEATED[name]
     schedule = staged(2) if name == "stages" else constant(1.0, 1.0, 1.0)
@@ -215,6 +215,7 @@ def test_the_uniform_rule_has_a_gradient_by_its_flip_rate():
     assert_gradient(mean, 0.2, 3 * 2 * np.exp(-2 * 0.2 * 2))
 
 
+@pytest.mark.thorough
 def test_eager_forward_and_joint_derivatives_agree():
     def mean(x, b):
         schedule, space = constant(1.0, b, 1.0), ssmc.Graph(RATES, x * ENERGIES)

@@ -30,6 +30,7 @@ def test_a_weak_field_whose_costly_flips_are_seldom_met():
     assert_inside(found.energy, diagonalised(all_objectives(glass), 0.02)[0], 0.01)
 
 
+@pytest.mark.thorough
 def test_the_bias_of_a_small_population_is_removed():
     assert ring_ground_energy(10, 1.0) == pytest.approx(-12.784906)
     space = ssmc.BitStrings(
@@ -62,6 +63,7 @@ def test_a_graph_with_one_way_rates():
     assert_inside(found.energy, ssmc.exact.lowest_eigenpair(space).value, 0.03)
 
 
+@pytest.mark.thorough
 def test_a_users_space_between_walls():
     space = Corridor(8)
     found = ssmc.ground_state(KEY, space, walkers=64, confidence=SURE)
@@ -100,6 +102,7 @@ def test_an_average_over_disorder():
     assert_inside(found.energy, -1.5 * (np.sqrt(2) + np.arcsinh(1)), 0.1)
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_keeps_the_pilots_plan(tmp_path, monkeypatch):
     whole, path = small(runs=40), tmp_path / "job"
     small(checkpoint=path)

@@ -64,6 +64,7 @@ def small(seed=0, space=TABLE, betas=BETAS, **options):
     return ssmc.thermodynamics(jax.random.key(seed), space, betas, **options)
 
 
+@pytest.mark.thorough
 def test_intervals_cover_as_they_say_and_new_keys_compile_nothing(compilations):
     exact, found = enumerated(ENERGIES, BETAS), [small(0)]
     compilations.clear()
@@ -92,6 +93,7 @@ def test_systematic_resampling_keeps_more_families():
     assert systematic.rho_t[-1] < 0.6 * bernoulli.rho_t[-1]
 
 
+@pytest.mark.thorough
 def test_a_users_permutations():
     space = Tours.of(5)
     options = {
@@ -122,6 +124,7 @@ def test_a_start_that_is_not_uniform_is_reported():
         small(space=Peaked(), betas=[0.0], runs=2)
 
 
+@pytest.mark.thorough
 def test_an_average_over_disorder_is_one_call(compilations):
     edges, betas = [(k, k + 1) for k in range(5)], np.linspace(0, 1, 5)
 
@@ -145,6 +148,7 @@ def test_a_large_constant_changes_nothing_else():
     np.testing.assert_allclose(raised.entropy, plain.entropy, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_keeps_the_pilots_ladder_and_resumes(tmp_path, monkeypatch):
     path, seen = tmp_path / "job", []
     whole = small(betas=0.5, runs=80, progress=seen.append)
