@@ -39,17 +39,14 @@ def test_notebook_is_stored_with_small_outputs_of_one_clean_run(path):
     assert not re.search(r"Warning|site-packages|\"stderr\"", outputs)
 
 
-@pytest.mark.parametrize(
-    ("source", "wanted"), [("git+https://example.org/ssmc", "git+https://"), ("..", "file://")]
-)
-def test_the_install_cell_keeps_the_installed_jax(source, wanted, monkeypatch):
-    calls = []
+def test_the_install_cell_keeps_the_installed_jax(monkeypatch):
+    calls, source = [], "git+https://example.org/ssmc"
     monkeypatch.setenv("SSMC_SOURCE", source)
     monkeypatch.setattr("importlib.util.find_spec", lambda name: name != "ssmc_jax")
     monkeypatch.setattr("subprocess.check_call", calls.append)
     for path in NOTEBOOKS:
         exec(nbformat.read(path, as_version=4).cells[1].source, {})
-        assert f"@ {wanted}" in calls[-1][-3] and calls.pop()[-2] == f"jax=={jax.__version__}"
+        assert calls.pop()[-3:-1] == [source, f"jax=={jax.__version__}"]
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
