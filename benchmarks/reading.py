@@ -2,7 +2,7 @@
 
     python benchmarks/reading.py [--terms 1000000] [--quick]
 
-Each file is read in a fresh process. The targets: a million clauses in under 2 s, and ten times
+Each file is read in a fresh process. The targets: a million terms in under 2 s, and ten times
 as many for at most twelve times the time and memory. The exit status is 1 if one is missed.
 """
 
@@ -24,16 +24,28 @@ GROWTH_AT_TEN_TIMES = 12.0
 ROWS_PER_PASS = 100_000
 
 # A file's header, and its line from three literals, two endpoints, a whole and a real weight.
+MARKET = "%%MatrixMarket matrix coordinate real general\n"
 KINDS = {
     "CNF, 3 literals": ("p cnf {variables} {terms}\n", "{0} {1} {2} 0\n"),
     "WCNF, whole weights": ("", "{5} {0} {1} {2} 0\n"),
     "Gset, whole weights": ("{variables} {terms}\n", "{3} {4} {5}\n"),
     "qbsolv, 17-digit weights": ("p qubo 0 {nodes} 0 {terms}\n", "{3} {4} {6!r}\n"),
+    "DIMACS graph": ("p edge {variables} {terms}\n", "e {3} {4}\n"),
+    "Edges with names, CSV": ("source,target,weight\n", "v{3},v{4},{5}\n"),
+    "NetworkX's edge list": ("", "{3} {4} {{'weight': {5}}}\n"),
+    "dimod's COO text": ("# vartype=SPIN\n", "{3} {4} {6:f}\n"),
+    "Matrix Market": (MARKET + "{variables} {variables} {terms}\n", "{3} {4} {6!r}\n"),
+    "Table, CSV of 17-digit weights": None,
+    "Table, .npy": None,
 }
 
 
 def generate(path: Path, kind: str, terms: int) -> None:
     random = np.random.default_rng(0)
+    if KINDS[kind] is None:
+        with open(path, "wb") as file:
+            table = random.normal(size=(round(terms**0.5),) * 2)
+            return np.save(file, table) if "npy" in kind else np.savetxt(file, table, "%.17g", ",")
     variables = terms // 4
     header, line = KINDS[kind]
     with open(path, "w") as file:
@@ -56,10 +68,10 @@ def peak_megabytes() -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def measure(path: Path) -> tuple[float, float]:
+def measure(path: Path, kind: str) -> tuple[float, float]:
     """CPU seconds of one read, and the process's peak memory."""
     start = time.process_time()
-    read(path)
+    read(path, "matrix" if kind.startswith(("Table", "Matrix")) else None)
     return time.process_time() - start, peak_megabytes()
 
 
@@ -72,7 +84,7 @@ def report(kind: str, terms: int, repeats: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "instance")
         in_fresh_process(generate, path, kind, terms)
-        seconds, megabytes = min(in_fresh_process(measure, path) for _ in range(repeats))
+        seconds, megabytes = min(in_fresh_process(measure, path, kind) for _ in range(repeats))
         size = path.stat().st_size / 2**20
     print(f"| {kind} | {terms:,} | {size:.0f} | {seconds:.2f} | {megabytes:.0f} |", flush=True)
     return seconds, megabytes

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from ssmc_jax import formats
 from ssmc_jax.cli.options import add_problem_arguments, read_problem
-from ssmc_jax.cli.outcome import meaning_of_objective
+from ssmc_jax.cli.outcome import about
 from ssmc_jax.cli.reports import print_table
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
     problem = read_problem(arguments, arguments.answer)
     assignment = formats.read_assignment(arguments.answer, problem.variables)
     objective = format_objective(problem.objective(assignment))
-    broken, verdict = 0, "yes"
+    broken, verdict, how_read = 0, "yes", about(problem)
     if isinstance(problem, MaxSatProblem):
         [clauses] = (problem.falsified(assignment) & problem.hard).nonzero()
         if broken := len(clauses):
@@ -37,10 +37,13 @@ def run(arguments: argparse.Namespace) -> int:
             verdict = f"no (hard clauses broken: {broken}; the first is {first})"
     if arguments.json:
         feasible = "false" if broken else "true"
-        print(f'{{"feasible": {feasible}, "objective": {objective}, "broken": {broken}}}')
+        print(
+            f'{{"feasible": {feasible}, "objective": {objective}, "broken": {broken}, '
+            f'"format": "{how_read.format}", "sense": "{how_read.sense}"}}'
+        )
     else:
-        meaning = meaning_of_objective(problem)
-        print_table({"objective": f"{objective} ({meaning})", "feasible": verdict})
+        rows = {"objective": f"{objective} ({how_read.meaning})", "feasible": verdict}
+        print_table(rows | {"format": str(how_read.format)})
     return 1 if broken else 0
 
 

@@ -20,7 +20,7 @@ def add_problem_arguments(parser: argparse.ArgumentParser, name: str) -> None:
 
 def add_format(parser: argparse.ArgumentParser, instance: bool = True) -> None:
     add, known = parser.add_argument, formats.FORMATS
-    meaning = f"{', '.join(known)}; the last two must be named, the rest are detected"
+    meaning = f"{', '.join(known)}; by default told from the file, where one reading fits"
     add("--format", type=str.lower, choices=known, metavar="F", help=meaning)
     if instance:
         meaning = "which problem of an OR-Library file, from 1"

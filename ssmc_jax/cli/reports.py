@@ -1,11 +1,13 @@
 """The three forms of a search's output: for people, JSON, and the MaxSAT Evaluation's lines."""
 
 import json
+import re
+import sys
 from collections.abc import Mapping
 
 from ssmc_jax import __version__
 from ssmc_jax.cli.messages import one_line, tell
-from ssmc_jax.cli.outcome import Outcome
+from ssmc_jax.cli.outcome import About, Outcome
 
 _VERDICTS = {
     "optimal": ("OPTIMUM FOUND", 30),
@@ -27,11 +29,11 @@ class Report:
     shows_progress = True
 
     def __init__(self) -> None:
-        self.meaning = ""
+        self.about = About()
 
-    def begin(self, meaning: str) -> None:
-        """The problem has been read; `meaning` says what its objective is."""
-        self.meaning = meaning
+    def begin(self, about: About) -> None:
+        """The problem has been read."""
+        self.about = about
 
     def remark(self, text: str) -> None:
         tell(text)
@@ -44,7 +46,11 @@ class Report:
         rows = {}
         if outcome.assignment is not None:  # first, so that a long one scrolls nothing else away
             rows["assignment"] = outcome.assignment
-            rows["objective"] = f"{outcome.objective} ({self.meaning})"
+            if labelled := self.about.labelled(outcome.assignment):
+                rows["labelled"] = " ".join(f"{_word(name)}={x}" for name, x in labelled.items())
+            rows["objective"] = f"{outcome.objective} ({self.about.meaning})"
+        if self.about.format is not None:
+            rows["format"] = self.about.format
         rows["status"] = f"{outcome.status} ({_GLOSSES[outcome.status]})"
         rows["updates"] = f"{outcome.updates:,}"
         rows["seconds"] = _seconds_in_words(outcome)
@@ -55,11 +61,18 @@ class Report:
 class JsonReport(Report):
     def finish(self, outcome: Outcome) -> int:
         seconds = {name: round(getattr(outcome, name), 6) for name in ("read", "compile", "search")}
+        rest: dict[str, object] = {
+            "seconds": seconds,
+            "format": self.about.format,
+            "sense": self.about.sense,
+        }
+        if self.about.labels is not None:
+            rest["labelled"] = self.about.labelled(outcome.assignment)
         # By hand, since the json module would round a decimal objective.
         print(
             f'{{"status": "{outcome.status}", "objective": {outcome.objective or "null"}, '
             f'"assignment": {json.dumps(outcome.assignment)}, "updates": {outcome.updates}, '
-            f'"seconds": {json.dumps(seconds)}}}',
+            + json.dumps(rest).removeprefix("{"),
             flush=True,
         )
         return 0
@@ -74,8 +87,8 @@ class EvaluationReport(Report):
         super().__init__()
         self._announced: str | None = None
 
-    def begin(self, meaning: str) -> None:
-        self.remark(f"ssmc {__version__}; objective: {meaning}")
+    def begin(self, about: About) -> None:
+        self.remark(f"ssmc {__version__}; format: {about.format}; objective: {about.meaning}")
 
     def remark(self, text: str) -> None:
         print(f"c {one_line(text)}", flush=True)
@@ -96,6 +109,13 @@ class EvaluationReport(Report):
 
 def print_table(rows: Mapping[str, str]) -> None:
     print("\n".join(f"{name:<12}{text}" for name, text in rows.items()), flush=True)
+
+
+def _word(label: str) -> str:
+    """As one word that any terminal shows as it is."""
+    encoding = getattr(sys.stdout, "encoding", None) or "ascii"
+    word = label if re.fullmatch(r"[\w.-]+", label) else repr(label)
+    return word.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _seconds_in_words(outcome: Outcome) -> str:

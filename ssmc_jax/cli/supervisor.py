@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from ssmc_jax.cli.outcome import Outcome, meaning_of_objective, outcome_of
+from ssmc_jax.cli.outcome import Outcome, about, outcome_of
 from ssmc_jax.cli.progress import ProgressLine
 from ssmc_jax.cli.reports import Report
 
@@ -58,7 +58,7 @@ def _work(prepare: Preparation, events: _Events, stop: threading.Event) -> None:
 
     try:
         problem, options = prepare()
-        events.put(("problem", (meaning_of_objective(problem), problem.read_seconds)))
+        events.put(("problem", (about(problem), problem.read_seconds)))
         from ssmc_jax.solver import solve
 
         solution = solve(problem, **options, on_improvement=pass_on, on_progress=pass_on, stop=stop)
@@ -89,9 +89,9 @@ def _follow(
                 progress.clear()
                 report.remark(f"warning: {content}")
             elif kind == "problem":
-                meaning, seconds = content
+                how_read, seconds = content
                 outcome, solving = Outcome(read=seconds), True
-                report.begin(meaning)
+                report.begin(how_read)
             elif kind == "answer":
                 outcome = content
                 report.improve(outcome)

@@ -1,4 +1,4 @@
-"""Files to problems and back: DIMACS CNF and WCNF, Gset edge lists and three QUBO formats.
+"""Files to problems and back: clauses, graphs, matrices and the models of dimod.
 
 `read` tells the format, compression and encoding from the content. `FORMATS` can be imported
 without NumPy, for a command line that must answer at once.

@@ -1,37 +1,159 @@
-"""Tells a file's format from its first lines. Its name only settles what they leave open."""
+"""Tells a text's format from its first lines. Its name only settles what they leave open."""
 
 import re
+from contextlib import suppress
 
-from ssmc_jax.formats.names import quoted, suffixes
+from ssmc_jax.core.errors import InputError
+from ssmc_jax.formats.cells import Cells, is_number, shown, whole_number
+from ssmc_jax.formats.lists import header_columns
+from ssmc_jax.formats.names import EITHER_TABLE, quoted, suffixes
 from ssmc_jax.formats.text import Line, Text
+
+GRAPH_WORDS = ([b"edge"], [b"edges"], [b"col"])
 
 _LINES_SEEN = 100
 _NUMBER_START = re.compile(rb"[-+.\d]")
-_HEADERS = "'p cnf', 'p wcnf', 'p qubo'"
+_HEADERS = "'p cnf', 'p wcnf', 'p qubo', 'p edge'"
 
 
-def detect(text: Text) -> str:
-    lines = text.peek(_LINES_SEEN)
-    suffix = suffixes(text.name)[0]
-    if not lines:
+def has_graph_header(text: Text) -> bool:
+    with suppress(InputError):  # names need not be good numbers
+        return any(x.fields[0] == b"p" and x.fields[1:2] in GRAPH_WORDS for x in text.peek(1))
+    return False
+
+
+def detect(text: Text, cells: Cells) -> str:
+    """Both are cursors over the file's first block."""
+    suffix, rows = suffixes(text.name)[0], [_filled(row) for row in cells.first]
+    is_dimacs = suffix in ("cnf", "wcnf") or any(map(_is_header_or_hard, rows))
+    if not is_dimacs and (found := _among_cells(cells, rows, suffix)):
+        return found
+    if not (lines := text.peek(_LINES_SEEN)):
         if not text.has_comments and suffix != "wcnf":
             text.refuse(None, "the file is empty")
         return "wcnf"  # the one format that needs no header
     first = lines[0]
     if first.fields[0] == b"p":
-        if first.fields[1:2] not in ([b"cnf"], [b"wcnf"], [b"qubo"]):
-            found = quoted(b" ".join(first.fields[:2]))
-            text.refuse(first.number, f"unknown header {found}: expected one of {_HEADERS}")
-        return first.fields[1].decode()
+        return _by_header(text, first)
     if any(line.fields[0] == b"h" for line in lines):
         return "wcnf"
     if not _NUMBER_START.match(first.fields[0]):
         text.refuse(
             first.number,
-            f"{quoted(first.fields[0])} starts no known format: expected {_HEADERS}, "
-            "a weighted clause or 'VERTICES EDGES'; a comment starts with 'c' or '#'",
+            f"{quoted(first.fields[0])} starts no known format: expected {_HEADERS}, a weighted "
+            "clause, 'VERTICES EDGES' or an edge; a comment starts with 'c' or '#'",
         )
-    return _detect_numbers(text, lines, suffix)
+    return "biqmac" if suffix == "sparse" else _detect_numbers(text, lines, suffix)
+
+
+def _filled(row: list[str]) -> list[str]:
+    return row[: len(row) - [*map(bool, row[::-1])].index(True)]
+
+
+def _is_header_or_hard(row: list[str]) -> bool:
+    words = re.findall(r"[^\s,;|\"]+", " ".join([*row[:3], row[-1]])[:400].lower())
+    if words[:1] == ["h"]:
+        return "0" in words[1:] and is_number(words[1])
+    return words[:1] == ["p"] and len(words) > 3 and words[1].isalpha() and len(row) != 3
+
+
+def _by_header(text: Text, header: Line) -> str:
+    if (word := header.fields[1:2]) in GRAPH_WORDS:
+        return "edges"
+    if word not in ([b"cnf"], [b"wcnf"], [b"qubo"]):
+        found = quoted(b" ".join(header.fields[:2]))
+        text.refuse(header.number, f"unknown header {found}: expected one of {_HEADERS}")
+    return "wcnf-legacy" if word == [b"wcnf"] else word[0].decode()
+
+
+def _among_cells(cells: Cells, rows: list[list[str]], suffix: str) -> str | None:
+    """A list of edges; or None for the formats with a count line or clauses. A table is refused."""
+    while len(rows) > 1 and len(rows[0]) == 1 and not is_number(rows[0][0]):
+        rows = rows[1:]  # a title
+    if not rows or suffix == "sparse":
+        return None
+    if header_columns(rows):
+        return "edges"
+    if _is_counted(rows, cells.is_whole):
+        return None
+    body = rows[1:] if len(rows) > 1 and not all(map(is_number, rows[0][:2])) else rows
+    is_list = all(2 <= len(row) <= 3 and all(row) for row in body)
+    is_list = is_list and all(map(_is_edge, body)) and len(rows[0]) <= 3
+    if _is_square(cells) and not (_are_clauses(rows) and suffix not in ("csv", "tsv")):
+        also = "; or if its rows are edges, --format edges" if is_list else ""
+        cells.refuse(cells.first_line, f"this is a square table: {EITHER_TABLE}{also}")
+    are_pairs, closed = all(len(row) == 2 for row in rows), sum(row[-1] == "0" for row in rows)
+    if _are_clauses(body) or (2 * closed >= len(rows) and not are_pairs):
+        return None
+    if not is_list or (len(rows) == 1 and not is_number(rows[0][0])):
+        return None
+    if not any(is_number(cell) for row in body for cell in row) and not _shares_vertices(body):
+        cells.refuse(
+            cells.first_line,
+            f"{shown(rows[0][0])} starts no known format; for edges, use --format edges",
+        )
+    return "edges"
+
+
+def _is_edge(row: list[str]) -> bool:
+    numbers = (whole_number(cell) for cell in row[:2] if is_number(cell))
+    return all(x is not None and x >= 0 for x in numbers) and all(map(is_number, row[2:]))
+
+
+def _shares_vertices(rows: list[list[str]]) -> bool:
+    """Pairs of words may be prose."""
+    return len({cell for row in rows for cell in row}) < 2 * len(rows) or len(rows) > 10
+
+
+def _is_counted(rows: list[list[str]], is_whole: bool) -> bool:
+    """Whether the first row is 'VERTICES EDGES', with vertices from 1, or is meant to be."""
+    counts = [whole_number(cell) for cell in rows[0]]
+    if len(counts) != 2 or counts[0] is None or counts[1] is None:
+        return len(counts) == 1 and counts[0] is not None
+    ends = [whole_number(cell) for row in rows[1:] for cell in row[:2]]
+    known = [end for end in ends if end is not None]
+    if 2 * len(known) < len(ends) or (0 in known and max(known) < counts[0] and counts[1]):
+        return False  # names, or vertices from 0
+    if any(len(row) != 2 for row in rows[1:]) or not known:
+        return True
+    fits = min(known) >= 1 and max(known) <= counts[0]
+    is_count = is_whole and counts[1] == len(rows) - 1 <= counts[0] * (counts[0] - 1) / 2
+    return is_count or (fits and (is_whole or counts[1] >= len(rows) - 1))
+
+
+def _is_square(cells: Cells) -> bool:
+    """With labels or without. Of a long file, only rows too wide for edges can tell."""
+    rows = cells.first[len(cells.first) > 2 and sum(map(bool, cells.first[0])) == 1 :]
+    if len(widths := {len(row) for row in rows[1:]}) != 1 or (width := min(widths)) < 2:
+        return False
+    if len(rows[0]) != width and (len(rows[0]) != width - 1 or _is_entry(rows[0][0])):
+        return False
+    if not all(map(_is_entry, rows[-1][1:9])):
+        return False
+    width -= all(not row[-1] for row in rows) and width > len(rows)
+    if not cells.is_whole:
+        return width >= len(rows) - 1 and width > 3
+    has_top, has_left = not all(map(_is_entry, rows[0][1:])), not _is_entry(rows[-1][0])
+    if has_top or has_left:
+        return len(rows) - has_top in (
+            (width - 1,) if has_left else (width, width - (not rows[0][0]))
+        )
+    return len(rows) == width or (width > 3 and abs(len(rows) - width) == 1)
+
+
+def _is_entry(cell: str) -> bool:
+    return is_number(cell.replace(",", ".")) or cell.lower() in ("", "true", "false")
+
+
+def _are_clauses(rows: list[list[str]]) -> bool:
+    """Whether each row is a weight, literals, and a 0."""
+    return all(
+        row[-1] == "0"
+        and is_number(row[0])
+        and row[0][0] != "-"
+        and all(map(whole_number, row[1:-1]))
+        for row in rows
+    )
 
 
 def _detect_numbers(text: Text, lines: list[Line], suffix: str) -> str:
@@ -47,14 +169,20 @@ def _detect_numbers(text: Text, lines: list[Line], suffix: str) -> str:
             text.warn(first.number, doubt)
             return "gset"
     if len(first.fields) == 1 and rest and len(rest[0].fields) == 2 and not closed[1]:
-        text.refuse(first.number, "this looks like an OR-Library QUBO: if so, use --format orlib")
+        text.refuse(
+            first.number,
+            "this looks like an OR-Library QUBO: if so, use --format orlib; for a count and then "
+            "edges, --format edges",
+        )
+    if len(lines) > 1 and all(len(line.fields) == 2 for line in lines) and not text.has_comments:
+        text.warn(first.number, "read as empty soft clauses; for edges, use --format edges")
     if suffix == "cnf":
         cause = "there is no 'p cnf' line: add one, or use --format cnf or --format wcnf"
         text.refuse(first.number, cause)
     if 2 * sum(closed) < len(lines) and suffix != "wcnf":
         text.refuse(
             first.number,
-            "cannot tell the format: an edge list starts with the line 'VERTICES EDGES' and "
-            "a clause ends with 0; or name it with --format",
+            "cannot tell the format: an edge is 'u v' or 'u v weight', and a clause ends with 0; "
+            "or name it with --format",
         )
     return "wcnf"

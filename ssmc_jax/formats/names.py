@@ -1,11 +1,15 @@
 """The names of formats and files, and how a file's text is shown in a message."""
 
 import os
-from typing import IO, Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any, NoReturn
 
 from ssmc_jax.core.errors import InputError, printable
 
-FORMATS = ("cnf", "wcnf", "wcnf-legacy", "gset", "qubo", "mqlib", "orlib")
+FORMATS: tuple[str, ...] = ("cnf", "wcnf", "wcnf-legacy", "gset", "qubo", "mqlib", "orlib")
+FORMATS += ("biqmac", "ising", "dimod", "edges", "adjacency", "matrix")
+EITHER_TABLE = "use --format adjacency for a graph's, or --format matrix for a QUBO's"
 
 File = str | os.PathLike[str] | IO[Any]
 
@@ -38,6 +42,29 @@ def display_name(file: File) -> str:
 def quoted(token: bytes) -> str:
     text = token[: 4 * _LONGEST_QUOTE].decode(errors="backslashreplace")
     return f"'{printable(text[:_LONGEST_QUOTE])}{'...' * (len(text) > _LONGEST_QUOTE)}'"
+
+
+class Reading:
+    """What every reader has: a name for its errors, and the doubts that it has so far."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.warnings: list[str] = []
+
+    def refuse(self, line: int | None, cause: str) -> NoReturn:
+        raise InputError(located(self.name, line, cause))
+
+    def warn(self, line: int | None, doubt: str) -> None:
+        """Keeps a warning until the whole file is read, so that an error comes alone."""
+        self.warnings.append(located(self.name, line, doubt))
+
+    @contextmanager
+    def at(self, line: int | None) -> Iterator[None]:
+        """Inside, the errors of `problems` say where they are."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(located(self.name, line, printable(str(error)))) from None
 
 
 def located(name: str, line: int | None, cause: str) -> str:

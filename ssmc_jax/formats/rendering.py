@@ -9,6 +9,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from ssmc_jax.core.errors import InputError, InputWarning
+from ssmc_jax.formats import tabulating
 from ssmc_jax.problems import MaxSatProblem, Problem, QuadraticProblem, format_objective, limits
 from ssmc_jax.problems.polynomials import PolynomialProblem
 from ssmc_jax.problems.quadratic import Pairs, from_pairs
@@ -38,8 +39,19 @@ def render(problem: Problem, format: str) -> Iterable[str]:
         if format == "gset" and problem.kind == "maxcut":
             header = f"{problem.variables} {len(problem.pairs.first)}\n"
             return chain([header], _triplets(problem.pairs, 1))
-        if format in ("qubo", "mqlib", "orlib"):
-            return _qubo(problem, format)
+        if format in ("edges", "adjacency", "matrix"):
+            tabulating.require_tabular(problem, is_dense=format != "edges")
+        if format in ("edges", "adjacency") and problem.kind == "maxcut":
+            (first, second, _), weights = problem.pairs, _spelled(problem.pairs.weights)
+            if format == "edges":
+                return tabulating.edge_list(problem, weights)
+            rows, columns = np.append(first, second), np.append(second, first)
+            return tabulating.table(problem, rows, columns, 2 * weights)
+        if format in ("ising", "dimod") and problem.kind == "ising":
+            return _listed(problem, format, problem.pairs, negated=False)
+        if format in ("qubo", "mqlib", "orlib", "biqmac", "dimod", "matrix"):
+            negated = (problem.sense == "max") != (format in ("mqlib", "orlib"))
+            return _listed(problem, format, _over_bits(problem), negated)
     raise InputError(f"the format {format} cannot hold {problem!r}: use {natural_format(problem)}")
 
 
@@ -81,9 +93,8 @@ def _dimacs(problem: MaxSatProblem, format: str) -> Iterator[str]:
         yield "".join(lines)
 
 
-def _qubo(problem: QuadraticProblem, format: str) -> Iterable[str]:
-    variables, negated = problem.variables, (problem.sense == "min") != (format == "qubo")
-    first, second, weights = _over_bits(problem)
+def _listed(problem: QuadraticProblem, format: str, pairs: Pairs, negated: bool) -> Iterable[str]:
+    variables, (first, second, weights) = problem.variables, pairs
     weights = weights.times(-1 if negated else 1)
     second = np.where(second == variables, first, second)
     nodes = np.flatnonzero((first == second) & (first < variables))
@@ -100,8 +111,14 @@ def _qubo(problem: QuadraticProblem, format: str) -> Iterable[str]:
     if format == "qubo":
         header = f"p qubo 0 {variables} {len(nodes)} {len(couplers)}\n"
         return chain([header], _triplets(terms, 0))
+    if format == "matrix":
+        return tabulating.table(problem, terms.first, terms.second, _spelled(terms.weights))
+    if format == "dimod":  # it has no count, so only a field can keep a variable without terms
+        alone = np.setdiff1d(np.arange(variables), np.append(terms.first, terms.second)).tolist()
+        header = f"# vartype={'SPIN' if problem.kind == 'ising' else 'BINARY'}\n"
+        return chain([header], _triplets(terms, 0), (f"{k} {k} 0\n" for k in alone))
     header = "1\n" * (format == "orlib") + f"{variables} {len(order)}\n"
-    return chain([header], _triplets(terms, 1, halve_pairs=True))
+    return chain([header], _triplets(terms, 1, halve_pairs=format != "ising"))
 
 
 def _over_bits(problem: QuadraticProblem) -> Pairs:

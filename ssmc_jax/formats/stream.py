@@ -32,7 +32,8 @@ _UNPACKERS: list[tuple[bytes, Any]] = [
     (b"\x5d\x00\x00", lzma.open),
 ]
 _OTHER_ARCHIVES = [
-    (rb"PK\x03\x04", "zip"),
+    (rb"PK\x03\x04(?!.{26}[^\0]{0,400}?\.npy)", "zip"),  # NumPy's archives are read
+    (rb"\xd0\xcf\x11\xe0", "workbook"),
     (rb"\x28\xb5\x2f\xfd", "zstd"),
     (rb"7z\xbc\xaf", "7z"),
     (rb"[^\n]{99}\x00.{157}ustar", "tar"),
@@ -44,6 +45,7 @@ _WIDE_ENCODINGS = [
     (rb"\xff\xfe|[^\0]\0[^\0]\0", "utf-16-le"),
     (rb"\xfe\xff|\0[^\0]\0[^\0]", "utf-16-be"),
 ]
+_WORKBOOK = re.compile(rb"\[Content_Types\]|docProps/|xl/|_rels/|opendocument\.spreadsheet")
 _UNICODE_LINE_ENDS = re.compile(rb"\xc2\x85|\xe2\x80[\xa8\xa9]")
 
 
@@ -76,9 +78,15 @@ def line_blocks(
     source: File, name: str, longest_line: int = 0
 ) -> Generator[tuple[int, bytes], None, None]:
     """Blocks that end in a newline, each with the number of its first line."""
+    yield from lines_of(unpacked(source, name), name, longest_line)
+
+
+def lines_of(
+    chunks: Iterator[bytes], name: str, longest_line: int = 0
+) -> Generator[tuple[int, bytes], None, None]:
     longest_line = max(longest_line, LINE_BYTES)
     line, unfinished = 1, bytearray()
-    for chunk in _with_newlines(_in_utf8(_unpacked(source, name))):
+    for chunk in _with_newlines(_in_utf8(chunks)):
         cut = chunk.rfind(b"\n") + 1
         if len(unfinished) + (chunk.find(b"\n") if cut else len(chunk)) > longest_line:
             cause = f"the line is longer than the limit of {longest_line:,} bytes"
@@ -92,7 +100,8 @@ def line_blocks(
         yield line, bytes(unfinished) + b"\n"
 
 
-def _unpacked(source: File, name: str) -> Iterator[bytes]:
+def unpacked(source: File, name: str) -> Generator[bytes, None, None]:
+    """Its bytes. The first chunk has enough of them to tell a binary format."""
     packed = False
     try:
         with ExitStack() as stack:
@@ -105,9 +114,11 @@ def _unpacked(source: File, name: str) -> Iterator[bytes]:
                         break
             for pattern, archive in _OTHER_ARCHIVES:
                 if re.match(pattern, stream.head, re.DOTALL):
+                    if archive == "workbook" or _WORKBOOK.search(stream.head):
+                        raise InputError("this is a spreadsheet's workbook: save the sheet as CSV")
                     raise InputError(f"this is a {archive} archive: unpack it first")
             while chunk := stream.read(BLOCK_BYTES):
-                _check_size(stream.bytes_read, outermost.bytes_read)
+                check_unpacked(stream.bytes_read, outermost.bytes_read)
                 yield chunk
     except EOFError:
         cause = "the archive is truncated: download or compress it again"
@@ -132,14 +143,14 @@ def _opened(source: File, stack: ExitStack) -> Any:
             raise InputError("standard input is closed")
         return getattr(sys.stdin, "buffer", sys.stdin)
     size = os.stat(source).st_size
-    _check_size(size, size)
+    check_unpacked(size, size)
     return stack.enter_context(open(source, "rb"))
 
 
-def _check_size(unpacked: int, packed: int) -> None:
-    if unpacked > UNPACKED_BYTES:
+def check_unpacked(size: int, packed: int) -> None:
+    if size > UNPACKED_BYTES:
         raise InputError(f"the content is larger than the limit of {UNPACKED_BYTES:,} bytes")
-    if unpacked > max(ARCHIVE_ALLOWANCE, ARCHIVE_RATIO * packed):
+    if size > max(ARCHIVE_ALLOWANCE, ARCHIVE_RATIO * packed):
         raise InputError(
             f"the archive grows past the limit of {ARCHIVE_RATIO} times its size: "
             "if that is meant, unpack it first"

@@ -3,10 +3,9 @@
 import re
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
-from ssmc_jax.core.errors import InputError
-from ssmc_jax.formats.names import located, quoted
+from ssmc_jax.formats.names import Reading, quoted
 from ssmc_jax.formats.tokens import Tokens
 from ssmc_jax.problems import limits
 
@@ -45,22 +44,14 @@ class Line(NamedTuple):
     last: bytes
 
 
-class Text:
+class Text(Reading):
     """A cursor over a file: headers are taken line by line, and the rest as tokens in bulk."""
 
     def __init__(self, name: str, blocks: Iterator[tuple[int, bytes]]) -> None:
-        self.name = name
-        self.warnings: list[str] = []
+        super().__init__(name)
         self.has_comments = False
         self._blocks = self._cleaned(blocks)
         self._ahead: deque[tuple[int, bytes]] = deque()
-
-    def refuse(self, line: int | None, cause: str) -> NoReturn:
-        raise InputError(located(self.name, line, cause))
-
-    def warn(self, line: int | None, doubt: str) -> None:
-        """Keeps a warning until the whole file is read, so that an error comes alone."""
-        self.warnings.append(located(self.name, line, doubt))
 
     def peek(self, count: int) -> list[Line]:
         """Up to `count` of the next data lines, which stay unread."""
@@ -101,10 +92,8 @@ class Text:
         return counts
 
     def check_size(self, line: int, variables: int, terms: int) -> None:
-        try:
+        with self.at(line):
             limits.check_size(variables, terms)
-        except InputError as error:
-            raise InputError(located(self.name, line, str(error))) from None
 
     def tokens(self) -> Iterator[Tokens]:
         """The rest of the file, a block at a time."""

@@ -73,13 +73,17 @@ class Tokens:
 
     def weights(self, tokens: np.ndarray, role: str = "a weight") -> Weights:
         """The exact values of tokens that are integers or decimals of any length."""
-        if self.is_integer[tokens].all():
-            return weights.from_integers(self.values[tokens])
         try:
-            return decimals.parse(self._text, self._starts[tokens], self._ends[tokens])
+            return self.exact(tokens)
         except decimals.BadNumberError as error:
             place, reason = error.args
         self.refuse(int(tokens[place]), f"{{}} is not {role}: {reason}")
+
+    def exact(self, tokens: np.ndarray) -> Weights:
+        """The same, but it raises `BadNumberError`."""
+        if self.is_integer[tokens].all():
+            return weights.from_integers(self.values[tokens])
+        return decimals.parse(self._text, self._starts[tokens], self._ends[tokens])
 
     def whole_numbers(self, tokens: np.ndarray, role: str) -> np.ndarray:
         """Values that may be spelled 3.0 or 3e0, as `numpy.savetxt` does, clipped to 2^62."""

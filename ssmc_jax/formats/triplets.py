@@ -1,6 +1,7 @@
-"""Reads lists of `i j weight` lines: Gset graphs and the QUBOs of qbsolv, MQLib and OR-Library."""
+"""Reads lists of `i j weight` lines: Gset and DIMACS graphs, and four kinds of QUBO."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from ssmc_jax.formats.text import Line, Text
 from ssmc_jax.formats.tokens import Tokens
 from ssmc_jax.problems.quadratic import Pairs, QuadraticProblem, from_pairs
-from ssmc_jax.problems.weights import concatenate, from_integers
+from ssmc_jax.problems.weights import Weights, concatenate, from_integers
+
+OTHER_READINGS = "for fields use --format ising, and for a QUBO --format biqmac or --format mqlib"
 
 
 class _Rows(NamedTuple):
@@ -29,13 +32,39 @@ def read_gset(text: Text) -> QuadraticProblem:
     vertices, edges = text.counts(header, header.fields, "VERTICES EDGES", 2)
     weighted = not any(len(line.fields) == 2 for line in text.peek(1))
     terms, lines = _collect(text, _all_rows(text), vertices, 1, weighted)
-    _check_count(text, header.number, edges, len(lines), "edges")
+    advice = "" if weighted else "; if this line is an edge too, use --format edges"
+    _check_count(text, header.number, edges, len(lines), "edges", advice)
     if (loops := terms.first == terms.second).any():
-        doubt = "a loop is never cut; if this file is a QUBO, read it with --format mqlib"
-        text.warn(lines[loops.argmax()], doubt)
-    if (parallel := lines[_repeats(terms)[1]]).size:
+        text.warn(lines[loops.argmax()], f"a loop is never cut; {OTHER_READINGS}")
+    if (parallel := lines[repeats(terms)[1]]).size:
         text.warn(parallel.min(), "parallel edges: their weights are added")
     return from_pairs("maxcut", "max", vertices, terms, numbered_from=1)
+
+
+def read_dimacs_graph(text: Text) -> QuadraticProblem:
+    """`p edge` or `p col`. An edge that is listed again, either way, is one edge."""
+    header = text.take("the header")
+    vertices, edges = text.counts(header, header.fields[2:], "p edge VERTICES EDGES", 2)
+    weighted, values = any(len(x.fields) == 4 for x in text.peek(100) if x.fields[0] == b"e"), []
+
+    def edge_rows() -> Iterator[_Rows]:
+        for tokens, lines, firsts, widths in _all_rows(text):
+            is_edge, is_value = (tokens.is_letter(firsts, letter) for letter in "en")
+            tokens.refuse_any(firsts[~is_edge & ~is_value], "{} starts no edge: expected 'e i j'")
+            values.extend(lines[is_value][:1])
+            yield _Rows(tokens, lines[is_edge], firsts[is_edge] + 1, widths[is_edge] - 1)
+
+    terms, lines = _collect(text, edge_rows(), vertices, 1, weighted)
+    earlier, later = repeats(terms)
+    if (differ := ~are_equal(terms.weights, earlier, later)).any():
+        text.refuse(lines[later[differ][0]], "this edge was listed before, with another weight")
+    if values:
+        text.warn(values[0], "a cut has no use for the values of vertices")
+    if (loops := terms.first == terms.second).any():
+        text.warn(lines[loops.argmax()], "a loop is never cut")
+    if edges not in (len(lines) - len(later), 2 * (len(lines) - len(later))):
+        _check_count(text, header.number, edges, len(lines), "edges")
+    return from_pairs("maxcut", "max", vertices, without(terms, later), numbered_from=1)
 
 
 def read_qbsolv(text: Text) -> QuadraticProblem:
@@ -48,12 +77,16 @@ def read_qbsolv(text: Text) -> QuadraticProblem:
     diagonal = int(np.count_nonzero(terms.first == terms.second))
     _check_count(text, header.number, nodes, diagonal, "nodes")
     _check_count(text, header.number, couplers, len(lines) - diagonal, "couplers")
-    _warn_of_repeats(text, lines[_repeats(terms)[1]])
+    _warn_of_repeats(text, lines[repeats(terms)[1]])
     return from_pairs("qubo", "min", variables, terms)
 
 
 def read_mqlib(text: Text) -> QuadraticProblem:
     return _symmetric_qubo(text, text.take("the header 'VARIABLES ENTRIES'"), _all_rows(text))
+
+
+def read_biqmac(text: Text) -> QuadraticProblem:
+    return replace(read_mqlib(text), sense="min")
 
 
 def read_orlib(text: Text, instance: int | None) -> QuadraticProblem:
@@ -91,7 +124,7 @@ def _symmetric_qubo(text: Text, header: Line, blocks: Iterable[_Rows]) -> Quadra
     variables, entries = text.counts(header, header.fields, "VARIABLES ENTRIES", 2)
     terms, lines = _collect(text, blocks, variables, 1)
     _check_count(text, header.number, entries, len(lines), "entries")
-    earlier, later = _repeats(terms)
+    earlier, later = repeats(terms)
     if (mirrored := terms.first[earlier] != terms.first[later]).any():
         text.refuse(
             lines[later[mirrored][0]],
@@ -134,7 +167,7 @@ def _collect(
     return Pairs(both[::2], both[1::2], concatenate(weights)), np.concatenate(lines)
 
 
-def _repeats(terms: Pairs) -> tuple[np.ndarray, np.ndarray]:
+def repeats(terms: Pairs) -> tuple[np.ndarray, np.ndarray]:
     """The earlier and the later term of each two that name the same pair."""
     first, second, _ = terms
     keys = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
@@ -146,11 +179,23 @@ def _repeats(terms: Pairs) -> tuple[np.ndarray, np.ndarray]:
     return order[same], order[same + 1]
 
 
+def are_equal(weights: Weights, some: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return replace(weights, limbs=weights.limbs[:, some] - weights.limbs[:, others]).signs() == 0
+
+
+def without(terms: Pairs, places: np.ndarray) -> Pairs:
+    kept = np.ones(len(terms.first), bool)
+    kept[places] = False
+    return Pairs(terms.first[kept], terms.second[kept], terms.weights[kept])
+
+
 def _warn_of_repeats(text: Text, lines: np.ndarray) -> None:
     if lines.size:
         text.warn(lines.min(), "this pair was listed before: the weights are added")
 
 
-def _check_count(text: Text, line: int | None, stated: int, found: int, things: str) -> None:
+def _check_count(
+    text: Text, line: int | None, stated: int, found: int, things: str, advice: str = ""
+) -> None:
     if stated != found:
-        text.warn(line, f"the header says {stated} {things}, but there are {found}")
+        text.warn(line, f"the header says {stated} {things}, but there are {found}{advice}")

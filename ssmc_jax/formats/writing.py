@@ -10,11 +10,14 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
+from ssmc_jax.core.errors import InputError
 from ssmc_jax.core.files import replacing
 from ssmc_jax.formats.names import File, checked_format, display_name, suffixes
 from ssmc_jax.formats.rendering import natural_format, render
 from ssmc_jax.problems import as_problem
 
+_BY_SUFFIX = {"cnf": "cnf", "wcnf": "wcnf", "qubo": "qubo", "sparse": "biqmac"}
+_NOT_CSV = ("npy", "npz", "mtx")
 _PACKERS: dict[str, Any] = {
     "": nullcontext,
     "gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),
@@ -26,14 +29,16 @@ _PACKERS: dict[str, Any] = {
 def write(problem: Any, destination: File, format: str | None = None) -> None:
     """Write a problem to a path, to "-" for standard output, or to an open file.
 
-    Without `format`, the suffix .cnf, .wcnf or .qubo decides, or else the kind of problem. A path
-    that ends in .gz, .bz2 or .xz is compressed. If writing fails, an earlier file stays as it was.
+    Without `format`, the suffix .cnf, .wcnf, .qubo or .sparse decides, or else the kind of problem.
+    A path that ends in .gz, .bz2 or .xz is compressed. If writing fails, an earlier file stays.
     """
     problem = as_problem(problem)
     suffix, compression = suffixes(display_name(destination))
     if format is None:
-        format = suffix if suffix in ("cnf", "wcnf", "qubo") else natural_format(problem)
-    chunks = render(problem, checked_format(format))
+        format = _BY_SUFFIX.get(suffix) or natural_format(problem)
+    if (format := checked_format(format)) in ("adjacency", "matrix") and suffix in _NOT_CSV:
+        raise InputError(f"{format} is written as CSV: save a .{suffix} file with NumPy or SciPy")
+    chunks = render(problem, format)
     if destination == "-":
         sys.stdout.writelines(chunks)
     elif isinstance(destination, str | os.PathLike):

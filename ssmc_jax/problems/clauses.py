@@ -28,6 +28,7 @@ class MaxSatProblem:
     hard: np.ndarray
     _weights: Weights
     read_seconds: float = 0.0  # how long `read` took
+    format: str | None = None  # as which it read the file
 
     sense: ClassVar[Literal["min", "max"]] = "min"
     labels: ClassVar[tuple[Any, ...] | None] = None

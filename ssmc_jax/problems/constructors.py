@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssmc_jax.core.errors import InputError
+from ssmc_jax.core.errors import InputError, warn
 from ssmc_jax.problems import limits
 from ssmc_jax.problems.clauses import MaxSatProblem, from_clauses
 from ssmc_jax.problems.labels import sorted_labels
 from ssmc_jax.problems.models import vartype_of
 from ssmc_jax.problems.polynomials import PolynomialProblem, polynomial
-from ssmc_jax.problems.quadratic import Kind, Pairs, QuadraticProblem, from_pairs
+from ssmc_jax.problems.quadratic import Kind, Pairs, QuadraticProblem, from_pairs, one_triangle
 from ssmc_jax.problems.traced import (
     Pending,
     TracedProblem,
@@ -25,9 +25,11 @@ from ssmc_jax.problems.traced import (
     numbers_of,
     traced_problem,
 )
-from ssmc_jax.problems.weights import BINARY_BASE, Weights, concatenate, from_integers
+from ssmc_jax.problems.weights import Weights, concatenate, from_integers
 
 Problem = MaxSatProblem | QuadraticProblem | PolynomialProblem
+
+_NO_CLAUSES = "for a matrix, use problems.qubo, and for edges, problems.maxcut"
 
 
 class _Entries(NamedTuple):
@@ -75,11 +77,26 @@ def as_any_problem(thing: Any) -> Problem | TracedProblem:
     if isinstance(thing, Mapping) or _has(thing, "shape"):
         return qubo(thing)
     if isinstance(thing, Iterable):
-        return maxsat(thing)
+        problem = maxsat(rows := _clause_rows(thing))
+        _warn_unless_plainly_clauses(rows)
+        return problem
     raise InputError(
         f"cannot make a problem of a {type(thing).__name__}: pass clauses, a matrix, "
         "a dict of pairs, a graph or a PySAT formula"
     )
+
+
+def _warn_unless_plainly_clauses(rows: list[Any]) -> None:
+    widths, others = set(map(len, rows)), []
+    if widths == {len(rows)} and len(rows) > 1:
+        others.append("problems.qubo for a matrix")
+    if widths and widths <= {2, 3} and all(row[0] > 0 and row[1] > 0 for row in rows):
+        others.append("problems.maxcut for a list of edges")
+    if others:
+        warn(
+            "this list is taken for clauses, but may be something else: pass it through "
+            f"problems.maxsat to say so, or {', or '.join(others)}"
+        )
 
 
 def maxsat(
@@ -99,15 +116,13 @@ def maxsat(
     try:
         literals = np.fromiter(map(operator.index, chain.from_iterable(rows)), np.int64)
     except TypeError as error:
-        raise InputError(
-            f"a literal must be an integer ({error}); for a matrix, use problems.qubo"
-        ) from None
+        raise InputError(f"a literal must be an integer ({error}); {_NO_CLAUSES}") from None
     except OverflowError:
         raise InputError(f"a literal is past the limit of {limits.VARIABLES:,} variables") from None
     if not literals.all():
         raise InputError(
             "0 is not a literal: number variables from 1 and leave out DIMACS's closing 0; "
-            "for a matrix, use problems.qubo"
+            f"{_NO_CLAUSES}"
         )
     variables = max(variables, int(literals.max(initial=0)), -int(literals.min(initial=0)))
     limits.check_size(variables, len(rows))
@@ -321,19 +336,9 @@ def _is_nested_adjacency(rows: Any) -> bool:
 
 
 def _adjacency_entries(matrix: Any) -> _Entries:
-    variables, (rows, columns, weights), labels = entries = _matrix_entries(matrix)
+    variables, terms, labels = _matrix_entries(matrix)
     if is_tracer(matrix):
         raise InputError(
             "a traced adjacency matrix may hold an edge twice: use maxcut(edges, weights)"
         )
-    upper, lower = rows < columns, rows > columns
-    used = weights.signs() != 0
-    if not (upper & used).any() or not (lower & used).any():
-        return entries
-    skew = Pairs(rows, columns, weights.times(np.where(upper, 1, -1)))
-    difference = from_pairs("maxcut", "max", variables, skew).ising().couplings
-    # Matrices computed in floats are often symmetric only up to rounding.
-    rounding = 1e-12 * np.abs(weights.floats()).max() if weights.base == BINARY_BASE else 0
-    if (np.abs(difference) > rounding).any():
-        raise InputError("an adjacency matrix must be symmetric or triangular; try A + A.T")
-    return _Entries(variables, Pairs(rows[upper], columns[upper], weights[upper]), labels)
+    return _Entries(variables, one_triangle(variables, terms), labels)

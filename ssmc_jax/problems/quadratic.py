@@ -7,10 +7,11 @@ from typing import Any, Literal, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ssmc_jax.core.errors import InputError
 from ssmc_jax.problems.assignments import as_bits, labelled, read_only
 from ssmc_jax.problems.terms import IsingForm, Terms
 from ssmc_jax.problems.traced import Pending, traced_pairs
-from ssmc_jax.problems.weights import Weights, concatenate
+from ssmc_jax.problems.weights import BINARY_BASE, Weights, concatenate
 
 Kind = Literal["maxcut", "qubo", "ising"]
 Sense = Literal["min", "max"]
@@ -35,6 +36,7 @@ class QuadraticProblem:
     _pairs: Pairs
     _numbered_from: int
     read_seconds: float = 0.0  # how long `read` took
+    format: str | None = None  # as which it read the file
 
     @property
     def pairs(self) -> Pairs:
@@ -157,3 +159,30 @@ def from_pairs(
         keys, weights = keys[used], weights[used]
     merged = Pairs((keys >> 32).astype(np.int32), keys.astype(np.int32), weights.trimmed())
     return QuadraticProblem(kind, sense, int(variables), labels, merged, numbered_from)
+
+
+def is_symmetric(variables: int, entries: Pairs) -> bool:
+    rows, columns, weights = entries
+    skew = Pairs(rows, columns, weights.times(np.where(rows < columns, 1, -1)))
+    difference = from_pairs("maxcut", "max", variables, skew).pairs.weights.floats()
+    # Matrices computed in floats are often symmetric only up to rounding.
+    is_rounded = weights.base == BINARY_BASE or weights.lowest < -1
+    rounding = 2e-12 * np.abs(weights.floats()).max(initial=0) if is_rounded else 0
+    return not (np.abs(difference) > rounding).any()
+
+
+def one_triangle(variables: int, entries: Pairs) -> Pairs:
+    """The edges of an adjacency matrix with these entries."""
+    rows, columns, weights = entries
+    upper, lower, used = rows < columns, rows > columns, weights.signs() != 0
+    if not (upper & used).any() or not (lower & used).any():
+        return entries
+    if not is_symmetric(variables, entries):
+        raise InputError("an adjacency matrix must be symmetric or triangular; try A + A.T")
+    return Pairs(rows[upper], columns[upper], weights[upper])
+
+
+def with_fields(variables: int, entries: Pairs) -> Pairs:
+    """An entry that names one variable twice becomes its field."""
+    first, second, weights = entries
+    return Pairs(first, np.where(first == second, variables, second), weights)

@@ -7,7 +7,10 @@ WEIGHTED = "h 1 2 0\n3 -1 0\n0.5 -2 0\n"
 
 def test_a_feasible_answer_is_scored_from_its_bits_alone(run, file):
     status, out, _ = run("check", file(WEIGHTED), file("o 99\nv -1 2 0\n", "answer"), "--json")
-    assert (status, json.loads(out)) == (0, {"feasible": True, "objective": 0.5, "broken": 0})
+    assert (status, json.loads(out)) == (
+        0,
+        {"feasible": True, "objective": 0.5, "broken": 0, "format": "wcnf", "sense": "min"},
+    )
 
 
 def test_a_broken_hard_clause_is_named(run, file):

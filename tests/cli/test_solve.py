@@ -160,3 +160,15 @@ def test_each_sample_has_its_listed_outcome(run, shared):
         assert answer["objective"] == (Decimal(row["objective"]) if row["objective"] else None), row
         assert (answer["status"] == "infeasible") == (row["outcome"] == "infeasible"), row
         assert (status, "warning" in err) == (0, row["outcome"] == "warned"), row
+
+
+def test_the_output_has_the_format_the_sense_and_labels_as_text(run, file):
+    path = file('source,target\n"\x1b[2J",b c\nb c,"say ""hi"""\n')
+    _, out, _ = run("solve", path, "--json")
+    answer = json.loads(out)
+    assert (answer["format"], answer["sense"], answer["objective"]) == ("edges", "max", 2)
+    assert (
+        answer["labelled"]["\x1b[2J"] == answer["labelled"]['say "hi"'] != answer["labelled"]["b c"]
+    )
+    _, out, _ = run("solve", path)
+    assert "format      edges" in out and "'b c'=" in out and "\x1b" not in out

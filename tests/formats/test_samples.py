@@ -54,3 +54,21 @@ def test_public_instances_agree_with_a_plain_parser(shared):
                 if weight < top and not any(bits[abs(x)] == (x > 0) for x in literals)
             )
         assert (problem.sense, problem.objective(bits[1:])) == (row["sense"], expected), row
+
+
+def test_each_file_of_another_tool_has_its_listed_outcome(shared, table):
+    samples = rows(shared / "inputs-other-tools/expected.csv")
+    assert samples
+    for row in samples:
+        asked = shared / "inputs-other-tools" / row["file"], row["format"] or None
+        if row["outcome"] == "refused":
+            with pytest.raises(ssmc.InputError, match=f"{row['file']}.*{row['names']}"):
+                ssmc.read(*asked)
+            continue
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            problem = ssmc.read(*asked)
+        assert {"min": min, "max": max}[problem.sense](table(problem)) == Decimal(
+            row["objective"]
+        ), row
+        assert bool(caught) == (row["outcome"] == "warned"), row
