@@ -97,7 +97,7 @@ def read_matrix_market(
 ) -> QuadraticProblem:
     from scipy.io import mmread
 
-    first = in_ascii(next(blocks)[1])
+    first = in_ascii(next(blocks)[1]).replace(b"\x1f", b" ")
     if not (banner := _BANNER.match(first)) or banner[1].lower() != b"matrix":
         reading.refuse(1, "expected '%%MatrixMarket matrix LAYOUT FIELD SYMMETRY'")
     layout, field, symmetry = (word.lower() for word in banner.groups()[1:])

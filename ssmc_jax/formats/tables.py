@@ -102,12 +102,22 @@ def _labelled(top: list[str], left: list[str], width: int, rows: list[Any]) -> t
         return True, True
     if height != width:
         return _are_labels(top) and height > width, _are_labels([top[0], *left]) and width > height
-    if _has_names([*top, *left]):
-        return True, True
-    if top[0] or width < 2 or sorted(top[1:]) != sorted(left) or len({*left}) < len(left):
+    if _has_names([*top[1:], *left]):
+        is_labelled = _are_labels(top[1:]) and _are_labels(left)  # or else a number is bad
+        return is_labelled, is_labelled
+    if (
+        is_number(top[0])
+        or width < 2
+        or sorted(top[1:]) != sorted(left)
+        or len({*left}) < len(left)
+    ):
         return False, False
     # A table with a blank diagonal may begin in the same way.
-    is_labelled = _are_labels(left) or any(row[k] for k, row in enumerate(rows) if k < len(row))
+    is_labelled = (
+        _has_names(top)
+        or _are_labels(left)
+        or any(row[k] for k, row in enumerate(rows) if k < len(row))
+    )
     return is_labelled, is_labelled
 
 

@@ -19,7 +19,7 @@ def test_json_is_one_object_whose_objective_is_its_assignments(run, formula):
     status, out, err = run("solve", formula, "--json", *BRIEFLY)
     answer = json.loads(out)
     assert (status, err, answer["status"]) == (0, "", "feasible")
-    assert list(answer) == ["status", "objective", "assignment", "updates", "seconds"]
+    assert " ".join(answer) == "status objective assignment updates seconds format sense"
     assert list(answer["seconds"]) == ["read", "compile", "search"]
     assert answer["objective"] == ssmc.read(formula).objective(bits(answer["assignment"]))
     assert answer["updates"] > 0
