@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
-from itertools import chain, tee
+from itertools import chain, count, islice
 
 from ssmc_jax.core.errors import InputError, InputWarning
 from ssmc_jax.formats import arrays, lists, models, sniffing, triplets
@@ -104,14 +104,23 @@ def _with_a_short_first(head: bytes) -> _Blocks:
     return (block for block in ((1, first), (1 + _FIRST_LINES, rest)) if block[1])
 
 
+def _replayed(seen: list[tuple[int, bytes]], blocks: _Blocks) -> _Blocks:
+    """From the start, keeping in `seen` what it takes, for the next to look."""
+    for place in count():
+        seen += islice(blocks, int(place == len(seen)))
+        if place == len(seen):
+            return
+        yield seen[place]
+
+
 def _of_text(reading: Reading, blocks: _Blocks, named: str | None, instance: int | None) -> _Read:
     format, is_dimacs_graph = named, False
     if named in (None, "edges"):
-        blocks, for_text, for_cells, for_header = tee(blocks, 4)
-        (ahead := Text(reading.name, for_text)).warnings = reading.warnings
-        is_dimacs_graph = has_graph_header(Text(reading.name, for_header))
-        format = named or detect(ahead, Cells(reading.name, for_cells))
-        del ahead, for_text, for_cells, for_header  # or every block would be kept for them
+        seen: list[tuple[int, bytes]] = []
+        is_dimacs_graph = has_graph_header(Text(reading.name, _replayed(seen, blocks)))
+        (ahead := Text(reading.name, _replayed(seen, blocks))).warnings = reading.warnings
+        format = named or detect(ahead, Cells(reading.name, _replayed(seen, blocks)))
+        blocks = chain(seen, blocks)
     assert format is not None
     problem: _Read
     if format in _OF_ARRAYS and not is_dimacs_graph:
