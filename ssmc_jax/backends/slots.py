@@ -70,7 +70,7 @@ def draw_among(stream: Stream, eligible: Array) -> Array:
 
 def systematic_parents(stream: Stream, weights: Array) -> Array:
     """From one random offset. A walker with any copy keeps its own slot."""
-    count = len(weights)
+    count, stream = len(weights), stored(stream)  # LLVM stalls on a long hash inside a loop
     # Whole numbers add up alike on every device. Rounding them at random adds no bias.
     noise = stream.uniform(weights.shape).astype(weights.dtype)
     scaled = weights * float((2**31 - 1) // count // 2)
