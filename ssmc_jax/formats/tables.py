@@ -106,7 +106,7 @@ def _labelled(top: list[str], left: list[str], width: int, rows: list[Any]) -> t
         is_labelled = _are_labels(top[1:]) and _are_labels(left)  # or else a number is bad
         return is_labelled, is_labelled
     if (
-        is_number(top[0])
+        (top[0] and not _has_names(top[:1]))
         or width < 2
         or sorted(top[1:]) != sorted(left)
         or len({*left}) < len(left)

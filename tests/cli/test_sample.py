@@ -67,6 +67,7 @@ def test_bad_input_gets_one_line(capsys, line, cause):
     assert out == "" and cause in err and err.count("\n") == 1
 
 
+@pytest.mark.thorough
 def test_thermodynamics_and_ground_states_of_a_file(capsys, tmp_path):
     (path := tmp_path / "pair").write_text("2 1\n1 2 2\n")  # its energies are 0, 0, -2 and -2
     line = f"{path} --walkers 64 --runs 16 --confidence 0.9999 --json --checkpoint {tmp_path}/saved"

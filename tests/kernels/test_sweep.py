@@ -111,6 +111,7 @@ def test_the_uniform_rule_is_the_papers_driver_exactly():
     assert_frequencies(numbered(result.sites), flipped**ones * (1 - flipped) ** (6 - ones))
 
 
+@pytest.mark.thorough
 def test_a_run_does_not_depend_on_the_runs_beside_it():
     def sites(runs):
         space = ssmc.space_of(PROBLEMS["ising"])

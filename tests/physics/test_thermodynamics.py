@@ -140,6 +140,7 @@ def test_an_average_over_disorder_is_one_call(compilations):
     assert_inside(found.heat_capacity, (products / np.cosh(products)) ** 2 @ weights, 0.1)
 
 
+@pytest.mark.thorough
 def test_a_large_constant_changes_nothing_else():
     rates = np.ones((4, 4))
     plain, raised = (small(space=ssmc.Graph(rates, np.arange(4) / 4 + c)) for c in (0, 1e9))
