@@ -15,7 +15,7 @@ from ssmc_jax.core.pytrees import Numbers, Pytree, indices, static, take
 from ssmc_jax.core.randomness import Stream
 from ssmc_jax.ensemble.instances import Instances
 from ssmc_jax.kernels import Metropolis, Population, StepInfo, Sweep
-from ssmc_jax.kernels.base import Start
+from ssmc_jax.kernels.base import Start, fitted
 from ssmc_jax.kernels.thermal import Rung, ThermalKernel
 from ssmc_jax.schedules import constant
 from ssmc_jax.spaces import Hypercube, Probe, Site, Space, on_wide_sites
@@ -47,6 +47,11 @@ class Climb(Pytree):
         sweeping = kernel == "sweep" if kernel else isinstance(instances.example(), Hypercube)
         kind = Sweep if sweeping else Metropolis
         return Climb(instances, kind(1.0, sweeps or SWEEPS, resampling="systematic"), start, None)
+
+    def fitted(self) -> "Climb":
+        """As it compiles best for the device at hand."""
+        kernel, climb = fitted(self.kernel, self)
+        return climb.replace(kernel=kernel)
 
     def __call__(self, key: Array) -> Readings:
         space, key = self.instances(key)

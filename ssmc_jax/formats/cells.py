@@ -38,8 +38,8 @@ class Rows(NamedTuple):
 class Cells(Reading):
     """The first lines settle the separator. `first` has some of the first rows."""
 
-    def __init__(self, name: str, blocks: Iterator[tuple[int, bytes]]) -> None:
-        super().__init__(name)
+    def __init__(self, reading: Reading, blocks: Iterator[tuple[int, bytes]]) -> None:
+        super().__init__(reading.name, reading.warnings)
         texts = ((line, _decoded(block)) for line, block in blocks)
         ahead, sample, self._comment = [], list[str](), re.compile(_COMMENT, re.MULTILINE)
         self.is_whole, self._marks = False, ["#", "%", "//", "sep="]
@@ -202,6 +202,11 @@ def labels_of(cells: Sequence[str]) -> list[Any]:
             return [cell[1:] if _GUARDED.match(cell) else cell for cell in cells]
         numbers.append(number)
     return numbers
+
+
+def trimmed(row: list[str]) -> list[str]:
+    """Without the empty cells at its end."""
+    return row[: len(row) - [*map(bool, row[::-1]), True].index(True)]
 
 
 def shown(cell: str) -> str:

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 
 from ssmc_jax.core.errors import InputError
-from ssmc_jax.formats.cells import Cells, is_number, shown, whole_number
+from ssmc_jax.formats.cells import Cells, is_number, shown, trimmed, whole_number
 from ssmc_jax.formats.lists import header_columns
 from ssmc_jax.formats.names import EITHER_TABLE, quoted, suffixes
 from ssmc_jax.formats.text import Line, Text
@@ -24,7 +24,7 @@ def has_graph_header(text: Text) -> bool:
 
 def detect(text: Text, cells: Cells) -> str:
     """Both are cursors over the file's first block."""
-    suffix, rows = suffixes(text.name)[0], [_filled(row) for row in cells.first]
+    suffix, rows = suffixes(text.name)[0], [trimmed(row) for row in cells.first]
     is_dimacs = suffix in ("cnf", "wcnf") or any(map(_is_header_or_hard, rows))
     if not is_dimacs and (found := _among_cells(cells, rows, suffix)):
         return found
@@ -44,10 +44,6 @@ def detect(text: Text, cells: Cells) -> str:
             "clause, 'VERTICES EDGES' or an edge; a comment starts with 'c' or '#'",
         )
     return "biqmac" if suffix == "sparse" else _detect_numbers(text, lines, suffix)
-
-
-def _filled(row: list[str]) -> list[str]:
-    return row[: len(row) - [*map(bool, row[::-1])].index(True)]
 
 
 def _is_header_or_hard(row: list[str]) -> bool:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssmc_jax.formats.cells import Cells, Rows, is_number, labels_of, shown, whole_number
+from ssmc_jax.formats.cells import Cells, Rows, is_number, labels_of, shown, trimmed, whole_number
 from ssmc_jax.formats.grids import Grid, Spellings
-from ssmc_jax.formats.triplets import OTHER_READINGS, are_equal, repeats, without
+from ssmc_jax.formats.triplets import OTHER_READINGS, are_equal, repeats, warn_of_repeats, without
 from ssmc_jax.problems import limits
 from ssmc_jax.problems.quadratic import Kind, Pairs, QuadraticProblem, from_pairs, with_fields
 from ssmc_jax.problems.weights import Weights, concatenate, from_integers
@@ -56,8 +56,7 @@ def read_edges(cells: Cells, guessed: bool) -> QuadraticProblem:
 def read_model(cells: Cells, kind: Kind) -> QuadraticProblem:
     """Each line counts once, and one that names a variable twice is its field."""
     variables, terms, lines, labels, lowest = _listed(cells, 3)
-    if len(later := repeats(terms)[1]):
-        cells.warn(lines[later].min(), "this pair was listed before: the weights are added")
+    warn_of_repeats(cells, lines[repeats(terms)[1]])
     terms = with_fields(variables, terms)
     return from_pairs(kind, "min", variables, terms, labels=labels, numbered_from=lowest)
 
@@ -78,7 +77,7 @@ def header_columns(rows: list[list[str]]) -> list[int] | None:
 
 def _header(cells: Cells) -> tuple[int, list[int] | None]:
     """The rows to skip, and the columns to take if they are not simply all."""
-    rows, titles = [_trimmed(row) for row in cells.first], 0
+    rows, titles = [trimmed(row) for row in cells.first], 0
     while titles + 1 < len(rows) and len(rows[titles]) == 1 and not is_number(rows[titles][0]):
         titles += 1
     if not (rows := rows[titles:]):
@@ -104,15 +103,9 @@ def _header(cells: Cells) -> tuple[int, list[int] | None]:
     return titles + bool(is_header and rest), None
 
 
-def _trimmed(row: list[str]) -> list[str]:
-    while not row[-1]:
-        row = row[:-1]
-    return row
-
-
 def _listed(cells: Cells, fewest: int) -> _Listed:
     skipped, columns = _header(cells)
-    rows = [] if columns else [_trimmed(row) for row in cells.first[skipped:]]
+    rows = [] if columns else [trimmed(row) for row in cells.first[skipped:]]
     counts: list[Any] = [whole_number(cell) for cell in rows[0]] if rows else [None]
     stated: Any = counts if None not in counts and min(counts) >= 0 else None
     # A first row of two numbers above pairs may be an edge, which only the end can tell.
@@ -232,7 +225,7 @@ def _flattened(
         return flat, width
     flat = []
     for line, row in zip(block.lines, rows, strict=True):
-        row = _trimmed(list(row)) if any(row) else []
+        row = trimmed(list(row))
         if not fewest <= len(row) <= 3 or "" in row:
             form = "'u v' or 'u v weight'" if fewest == 2 else "'i j weight'"
             cells.refuse(line, f"expected {form}, but found {shown(' '.join(row))}")

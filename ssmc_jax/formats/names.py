@@ -47,9 +47,8 @@ def quoted(token: bytes) -> str:
 class Reading:
     """What every reader has: a name for its errors, and the doubts that it has so far."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.warnings: list[str] = []
+    def __init__(self, name: str, warnings: list[str]) -> None:
+        self.name, self.warnings = name, warnings
 
     def refuse(self, line: int | None, cause: str) -> NoReturn:
         raise InputError(located(self.name, line, cause))

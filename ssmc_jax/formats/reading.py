@@ -50,7 +50,7 @@ def read(source: File, format: str | None = None, *, instance: int | None = None
     format = None if format is None else checked_format(format)
     if instance is not None and format != "orlib":
         raise InputError("only an OR-Library file has instances to pick from: use --format orlib")
-    began, reading = time.perf_counter(), Reading(display_name(source))
+    began, reading = time.perf_counter(), Reading(display_name(source), [])
     with closing(unpacked(source, reading.name)) as chunks:
         problem = _of_bytes(reading, chunks, format, instance)
     if format == "ising" and problem.format == "dimod" and getattr(problem, "kind", "") == "qubo":
@@ -86,7 +86,7 @@ def _of_bytes(
     if kind == "json":
         return replace(models.read_json(reading, blocks), format="dimod")
     if kind is not None and format in (None, *_OF_MODELS):
-        (cells := Cells(reading.name, blocks)).warnings = reading.warnings
+        cells = Cells(reading, blocks)
         return replace(
             lists.read_model(cells, "ising" if kind == "SPIN" else "qubo"), format="dimod"
         )
@@ -117,14 +117,14 @@ def _of_text(reading: Reading, blocks: _Blocks, named: str | None, instance: int
     format, is_dimacs_graph = named, False
     if named in (None, "edges"):
         seen: list[tuple[int, bytes]] = []
-        is_dimacs_graph = has_graph_header(Text(reading.name, _replayed(seen, blocks)))
-        (ahead := Text(reading.name, _replayed(seen, blocks))).warnings = reading.warnings
-        format = named or detect(ahead, Cells(reading.name, _replayed(seen, blocks)))
+        is_dimacs_graph = has_graph_header(Text(reading, _replayed(seen, blocks)))
+        ahead = Text(reading, _replayed(seen, blocks))
+        format = named or detect(ahead, Cells(reading, _replayed(seen, blocks)))
         blocks = chain(seen, blocks)
     assert format is not None
     problem: _Read
     if format in _OF_ARRAYS and not is_dimacs_graph:
-        (cells := Cells(reading.name, blocks)).warnings = reading.warnings
+        cells = Cells(reading, blocks)
         if not cells.first:
             cells.warn(None, "the file is empty")
         if format == "edges":
@@ -134,7 +134,7 @@ def _of_text(reading: Reading, blocks: _Blocks, named: str | None, instance: int
                 lists.read_model(cells, "ising") if format == "ising" else read_table(cells, format)
             )
         return replace(problem, format=format)
-    (text := Text(reading.name, blocks)).warnings = reading.warnings
+    text = Text(reading, blocks)
     if not text.peek(1) and not text.has_comments:
         text.warn(None, "the file is empty")
     if format == "orlib":

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssmc_jax.formats.cells import Cells, is_number, labels_of, shown
+from ssmc_jax.formats.cells import Cells, is_number, labels_of, shown, trimmed
 from ssmc_jax.formats.names import Reading
 from ssmc_jax.problems import limits
 from ssmc_jax.problems.quadratic import (
@@ -46,9 +46,7 @@ def read_table(cells: Cells, format: str) -> QuadraticProblem:
     top, height = rows[0], len(left) + 1
     if len(top) not in (width, width - 1):
         cells.refuse(cells.first_line, f"this row has {len(top)} cells, and the next has {width}")
-    used = max(
-        len(top) - [*map(bool, top[::-1]), True].index(True), inner.second.max(initial=0) + 1
-    )
+    used = max(len(trimmed(top)), inner.second.max(initial=0) + 1)
     if width > height and used < width and all(not row[-1] for row in rows):
         top, width = top[: max(used, height)], max(used, height)  # each row ends in a separator
     has_top, has_left = _labelled(top, left, width, rows)

@@ -47,8 +47,8 @@ class Line(NamedTuple):
 class Text(Reading):
     """A cursor over a file: headers are taken line by line, and the rest as tokens in bulk."""
 
-    def __init__(self, name: str, blocks: Iterator[tuple[int, bytes]]) -> None:
-        super().__init__(name)
+    def __init__(self, reading: Reading, blocks: Iterator[tuple[int, bytes]]) -> None:
+        super().__init__(reading.name, reading.warnings)
         self.has_comments = False
         self._blocks = self._cleaned(blocks)
         self._ahead: deque[tuple[int, bytes]] = deque()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ssmc_jax.formats.names import Reading
 from ssmc_jax.formats.text import Line, Text
 from ssmc_jax.formats.tokens import Tokens
 from ssmc_jax.problems.quadratic import Pairs, QuadraticProblem, from_pairs
@@ -77,7 +78,7 @@ def read_qbsolv(text: Text) -> QuadraticProblem:
     diagonal = int(np.count_nonzero(terms.first == terms.second))
     _check_count(text, header.number, nodes, diagonal, "nodes")
     _check_count(text, header.number, couplers, len(lines) - diagonal, "couplers")
-    _warn_of_repeats(text, lines[repeats(terms)[1]])
+    warn_of_repeats(text, lines[repeats(terms)[1]])
     return from_pairs("qubo", "min", variables, terms)
 
 
@@ -131,7 +132,7 @@ def _symmetric_qubo(text: Text, header: Line, blocks: Iterable[_Rows]) -> Quadra
             f"this entry mirrors line {lines[earlier[mirrored][0]]}, but each line already stands "
             "for both Q[i, j] and Q[j, i]: list one triangle only",
         )
-    _warn_of_repeats(text, lines[later])
+    warn_of_repeats(text, lines[later])
     doubled = terms.weights.times(np.where(terms.first == terms.second, 1, 2))
     return from_pairs("qubo", "max", variables, terms._replace(weights=doubled), numbered_from=1)
 
@@ -189,9 +190,9 @@ def without(terms: Pairs, places: np.ndarray) -> Pairs:
     return Pairs(terms.first[kept], terms.second[kept], terms.weights[kept])
 
 
-def _warn_of_repeats(text: Text, lines: np.ndarray) -> None:
+def warn_of_repeats(reading: Reading, lines: np.ndarray) -> None:
     if lines.size:
-        text.warn(lines.min(), "this pair was listed before: the weights are added")
+        reading.warn(lines.min(), "this pair was listed before: the weights are added")
 
 
 def _check_count(

@@ -18,7 +18,7 @@ from ssmc_jax.ensemble.instances import Instances
 from ssmc_jax.ensemble.ladders import SWEEPS, Climb
 from ssmc_jax.ensemble.measurement import typed_key
 from ssmc_jax.kernels import Metropolis, Sweep
-from ssmc_jax.kernels.base import Start, fitted
+from ssmc_jax.kernels.base import Start
 from ssmc_jax.physics import slopes
 from ssmc_jax.physics.jobs import Sampling, Study
 from ssmc_jax.physics.ladders import ladder_to, warn_if_start_drifts
@@ -101,7 +101,7 @@ class _Job:
             example = climb.instances.example()
             if climb.instances.draw is None:
                 precision.warn_if_blurred(example, climb.start)
-            climb = _fitted(climb)
+            climb = climb.fitted()
             if not isinstance(example, Hypercube | Graph):
                 warn_if_start_drifts(climb)
             ladder, first = self.asked.reshape(-1).tolist(), float(self.asked.flat[0])
@@ -120,7 +120,7 @@ class _Job:
             )
         if self.asked.flat[0] > 0:
             raise TypeError("no pilot can run under jit or vmap: give the whole ladder, from β = 0")
-        climb = _fitted(climb).replace(betas=self.asked.reshape(-1))
+        climb = climb.fitted().replace(betas=self.asked.reshape(-1))
         pairs = guards.require_count("runs", self.usual_pairs if self.pairs is None else self.pairs)
         reducer, confidence = self._reducer(climb), self.options.get("confidence", 0.95)
         return slopes.in_one_program(
@@ -132,11 +132,6 @@ class _Job:
         facts = self.log_size, climb.instances.constant, climb.start.walkers
         disorder = climb.instances.draw is not None
         return LadderReducer(None, tuple(climb.betas.tolist()), hidden, *facts, disorder)
-
-
-def _fitted(climb: Climb) -> Climb:
-    kernel, climb = fitted(climb.kernel, climb)
-    return climb.replace(kernel=kernel)
 
 
 def _closed_over(climb: Climb, site: Site) -> list[Array]:

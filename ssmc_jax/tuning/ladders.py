@@ -21,7 +21,7 @@ from ssmc_jax.ensemble.instances import Instances
 from ssmc_jax.ensemble.ladders import Climb
 from ssmc_jax.ensemble.pacing import map_runs
 from ssmc_jax.kernels import Kernel
-from ssmc_jax.kernels.base import Start, fitted
+from ssmc_jax.kernels.base import Start
 from ssmc_jax.schedules import Family, Schedule
 from ssmc_jax.schedules.shapes import Thermal
 from ssmc_jax.tuning.descent import Learner, schedule_at, waves
@@ -59,12 +59,11 @@ def for_ladders(
 ) -> tuple[Learner, Judge]:
     start = _checked(ladder)
     family = _Spacing(np.zeros(knots), start)
-    climbs = [Climb.of(Instances.of(x), Start(walkers), kernel, sweeps) for x in given]
+    climbs = [Climb.of(Instances.of(x), Start(walkers), kernel, sweeps).fitted() for x in given]
 
     def log_gains(key: Array, schedule: Any, instance: int, runs: int) -> np.ndarray:
         """For each run and rung, less the mean. A pair shares its instance, if it draws one."""
-        kernel, climb = fitted(climbs[instance].kernel, climbs[instance])
-        climb = climb.replace(kernel=kernel, betas=np.asarray(schedule.betas) / units[instance])
+        climb = climbs[instance].replace(betas=np.asarray(schedule.betas) / units[instance])
         gains, faults = _pairs(climb, key, -(-runs // 2))
         guards.raise_faults(faults)
         gains = np.asarray(gains, np.float64)[..., 1:]

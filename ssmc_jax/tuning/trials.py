@@ -12,6 +12,7 @@ from ssmc_jax.schedules import Schedule
 from ssmc_jax.statistics.intervals.estimate import Estimate, estimate_of
 
 CONFIDENCE = 0.95
+_RATIOS = ("work", "log_z_variance")
 _MEANINGS = {
     "energy": "the mean energy falls by {}",
     "success": "the chance of success rises by {}",
@@ -28,10 +29,6 @@ class Judge(NamedTuple):
     start: Schedule
     loss: Callable[[Array, Schedule | None, int, int], tuple[float, float]]
 
-    @property
-    def is_ratio(self) -> bool:
-        return self.objective in ("work", "log_z_variance")
-
 
 def gain_of(
     key: Array, judge: Judge, learned: Schedule, instances: Sequence[int], trials: int
@@ -45,7 +42,7 @@ def gain_of(
     error = np.sqrt(np.sum(losses, axis=(0, 1))[1]) / len(instances)
     radius = error * special.stdtrit(trials - 1, (1 + CONFIDENCE) / 2)
     gains = before - after + radius * np.array([0, -1, 1])
-    return estimate_of(*(-np.expm1(-gains) if judge.is_ratio else gains))
+    return estimate_of(*(-np.expm1(-gains) if judge.objective in _RATIOS else gains))
 
 
 class _Learned(NamedTuple):
@@ -72,7 +69,7 @@ class Tuned(_Learned):
         if self.gain is None or self.objective is None:
             return "not tried"
         value, low, high = self.gain
-        is_ratio = "times" in _MEANINGS[self.objective]
+        is_ratio = self.objective in _RATIOS
         shown = Estimate(1 - value, 1 - high, 1 - low) if is_ratio else self.gain
         count, is_exact = len(self.held_out), self.gradient == "exact" and low == high
         how = "by the exact law" if is_exact else "on fresh keys"
