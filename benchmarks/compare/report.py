@@ -14,7 +14,7 @@ from benchmarks.compare import plots
 from benchmarks.compare.contenders import Row
 from benchmarks.compare.sections import SECTIONS
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import Verdict, table
+from benchmarks.compare.tables import table
 
 FORMAT_VERSION = 1
 
@@ -23,7 +23,7 @@ _PREFACE = """# Comparison with peers
 Every side has the same cores; a single-threaded peer runs one process on each. Compiling is left
 out unless a row is about it. Peers are charged for sampling alone, and commands for their whole
 process. "No deaths" is `selection=0`. Within each family, the index's instances go in turn to a
-tuning half and a held-out half."""
+tuning half and a held-out half. A ratio over several graphs is their geometric mean."""
 
 
 def save(out: Path, name: str, rows: list[Row], setting: Setting, seconds: float) -> None:
@@ -40,7 +40,7 @@ def save(out: Path, name: str, rows: list[Row], setting: Setting, seconds: float
 
 
 def write(out: Path) -> Path:
-    targets, parts, machines = [], [], {}
+    figures, parts, machines = [], [], {}
     for name, section in SECTIONS.items():
         if not (path := out / f"{name}.json").exists():
             continue
@@ -48,28 +48,22 @@ def write(out: Path) -> Path:
         if record.get("format_version") != FORMAT_VERSION:
             raise SystemExit(f"{path} is in another format: measure it again with --only {name}")
         rows = [row for row in record["rows"] if "error" not in row]
-        targets += _targets(section, rows, complete=rows == record["rows"] and not record["quick"])
+        figures += _figures(section, rows)
         parts += _part(out, name, record, rows)
         machines[f"Measured on {record['processor']}, with {record['versions']}."] = None
-    summary = table(["Work", "Must reach", "All measured", "Held-out half"], targets)
+    summary = table(["Measure", "All instances", "Held-out half"], figures)
     page = out / "results.md"
-    text = "\n\n".join([_PREFACE, *machines, "## Targets", summary, *parts])
+    text = "\n\n".join([_PREFACE, *machines, "## Summary", summary, *parts])
     page.write_text(text + "\n", encoding="utf-8")
     return page
 
 
-def _targets(section: ModuleType, rows: list[Row], complete: bool) -> list[list[str]]:
-    def cell(verdict: Verdict | None) -> str:
-        if verdict is None:
-            return ""
-        if verdict.met is None or not complete:
-            return verdict.measured + (": undecided" if verdict.goal else "")
-        return f"{verdict.measured}: {'met' if verdict.met else '**missed**'}"
-
+def _figures(section: ModuleType, rows: list[Row]) -> list[list[str]]:
+    if not rows or not hasattr(section, "summary"):
+        return []
     held_out = [row for row in rows if row["half"] == "held-out"]
-    others = {each[:2]: each for each in section.verdicts(held_out)} if held_out else {}
-    verdicts = section.verdicts(rows) if rows else []
-    return [[*each[:2], cell(each), cell(others.get(each[:2]))] for each in verdicts]
+    others = dict(section.summary(held_out)) if held_out else {}
+    return [[what, found, others.get(what, "")] for what, found in section.summary(rows)]
 
 
 def _part(out: Path, name: str, record: dict[str, Any], rows: list[Row]) -> list[str]:

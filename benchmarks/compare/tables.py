@@ -1,21 +1,12 @@
-"""Rows of measurements as Markdown, and what a section says about a target."""
+"""Rows of measurements as Markdown."""
 
 import math
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
 
 from benchmarks.compare.contenders import NO_DEATHS, OURS, Row
 
 ByName = dict[str, Row]
-
-
-class Verdict(NamedTuple):
-    """`met` is None for a figure without a target, or one that the run could not decide."""
-
-    work: str
-    goal: str
-    measured: str
-    met: bool | None
+Summary = Iterator[tuple[str, str]]  # what was measured, and the figure
 
 
 def by_instance(rows: list[Row], *needed: str) -> dict[str, ByName]:

@@ -20,11 +20,6 @@ class Ratio(NamedTuple):
             "unknown" if self.relation == "?" else f"{self.relation} {figure(self.value)} ×".strip()
         )
 
-    def at_least(self, goal: float) -> bool | None:
-        if self.value >= goal:
-            return True if self.relation in ("", ">") else None
-        return False if self.relation in ("", "<") else None
-
 
 def seconds(row: Row) -> float:
     """The estimate, or without a success its lower bound."""

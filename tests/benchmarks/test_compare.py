@@ -2,11 +2,12 @@
 
 import math
 import sys
+from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.compare import commands, instances, times
-from benchmarks.compare.contenders import Contender, time_to_solution
+from benchmarks.compare import commands, instances, report, times
+from benchmarks.compare.contenders import NO_DEATHS, OURS, Contender, time_to_solution
 from benchmarks.compare.instances import Instance
 
 
@@ -52,13 +53,33 @@ def test_an_anytime_solvers_interval_covers_its_true_time(seconds):
     assert 1 < low < math.log(100) < high < 20
 
 
-def test_a_bound_decides_a_target_only_from_its_own_side():
+def test_a_ratio_to_a_side_that_never_succeeded_is_a_bound():
     solved, unsolved = attempts(50, 1), attempts(0, 1)
-    assert (ahead := times.lead(solved, [unsolved])).relation == ">"
-    assert (ahead.at_least(10), ahead.at_least(1000)) == (True, None)
-    assert times.lead(unsolved, [solved]).at_least(1) is False
-    assert times.lead(unsolved, [unsolved]).at_least(1) is None
-    assert times.mean_of([ahead, times.lead(unsolved, [solved])]).at_least(0.5) is None
+    ahead, behind = times.lead(solved, [unsolved]), times.lead(unsolved, [solved])
+    assert (ahead.relation, behind.relation) == (">", "<")
+    assert str(times.lead(unsolved, [unsolved])) == "unknown"
+    assert times.mean_of([ahead, times.lead(solved, [solved])]).relation == ">"
+    assert times.mean_of([ahead, behind]).relation == "about"
+
+
+def test_the_summary_counts_wins_and_losses_against_the_best_peer(tmp_path):
+    gaps = {
+        "a": (0, 1, 2),
+        "b": (1, 1, None),
+        "c": (2, 3, 1),
+        "d": (None, 5, 5),
+        "e": (0, None, None),
+    }
+    rows = [
+        {"instance": name, "half": "held-out" if name in "ac" else "tuning"}
+        | {"solver": solver, "gap": gap}
+        for name, (ours, *peers) in gaps.items()
+        for solver, gap in zip((OURS, NO_DEATHS, "x", "y"), (ours, 0, *peers), strict=True)
+    ]
+    setting = SimpleNamespace(cores=1, half="all", scale=1, quick=False)
+    report.save(tmp_path, "field", rows, setting, 1)
+    cells = "| ahead on 1, level on 1, behind on 2 | ahead on 1, level on 0, behind on 1 |"
+    assert cells in report.write(tmp_path).read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(("sense", "reference", "best"), [("min", 3, 3), ("max", None, 11)])

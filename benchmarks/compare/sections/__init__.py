@@ -1,7 +1,7 @@
 """One module for each kind of measurement.
 
 Its docstring is its title and method on the page. It has `measure(setting)`, which yields rows;
-`tables(rows)` and `verdicts(rows)`, which read them; and perhaps a `PLOT`.
+`tables(rows)`, which reads them; and perhaps a `PLOT` and a `summary(rows)`.
 """
 
 from importlib import import_module

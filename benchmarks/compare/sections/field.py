@@ -9,6 +9,7 @@ of MQLib or SPB-MaxSAT. The best peer is the best of all columns but ours.
 
 import csv
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from statistics import median
@@ -16,10 +17,9 @@ from statistics import median
 from benchmarks.compare.contenders import ANNEALING, OURS, Contender, Row, line_up, rows_of
 from benchmarks.compare.instances import Instance, listed
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import Verdict, by_instance, peers_in, side_by_side
+from benchmarks.compare.tables import Summary, by_instance, peers_in, side_by_side
 
 SECONDS, SEEDS, READS = 4.0, 3, 16
-LEVEL, AHEAD = 23 / 26, 8 / 26  # the shares of the instances that are wanted
 _RECORDED = {"plain_gap": "Plain, recorded", "best_gap": "Best, recorded"}
 
 
@@ -70,16 +70,7 @@ def tables(rows: list[Row]) -> list[str]:
     return [side_by_side(rows, lambda x: "none" if x["gap"] is None else f"{x['gap']:,}", more)]
 
 
-def verdicts(rows: list[Row]) -> Iterator[Verdict]:
-    ours = [row for row in rows if row["solver"] == OURS]
-    count, work = sum(_gap(row) <= row["plain_gap"] for row in ours), "Field suite"
-    yield Verdict(
-        work, "the plain gap or better on all", f"{count} of {len(ours)}", count == len(ours)
-    )
-    yield from shares(work, rows)
-
-
-def shares(work: str, rows: list[Row]) -> Iterator[Verdict]:
+def summary(rows: list[Row], suite: str = "The field suite") -> Summary:
     """Among the instances on which some peer has an answer."""
     pairs = [
         (
@@ -88,13 +79,9 @@ def shares(work: str, rows: list[Row]) -> Iterator[Verdict]:
         )
         for group in by_instance(rows, OURS).values()
     ]
-    pairs = [pair for pair in pairs if pair[1] < math.inf]
-    for goal, share, count in (
-        ("level with the best peer or ahead", LEVEL, sum(ours <= best for ours, best in pairs)),
-        ("ahead of every peer", AHEAD, sum(ours < best for ours, best in pairs)),
-    ):
-        met = count >= round(share * len(pairs))
-        yield Verdict(work, f"{goal} on {share:.0%}", f"{count} of {len(pairs)}", met)
+    signs = Counter((ours > best) - (ours < best) for ours, best in pairs if best < math.inf)
+    counts = f"ahead on {signs[-1]}, level on {signs[0]}, behind on {signs[1]}"
+    yield f"{suite}, against the best peer", counts
 
 
 def _gap(row: Row) -> float:

@@ -11,7 +11,6 @@ from contextlib import closing
 from benchmarks.compare.annealers import ANNEALERS
 from benchmarks.compare.contenders import (
     ANNEALING,
-    NO_DEATHS,
     OURS,
     Annealer,
     Row,
@@ -20,10 +19,10 @@ from benchmarks.compare.contenders import (
 )
 from benchmarks.compare.instances import Instance, spin_glass
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import ByName, Verdict, by_instance
-from benchmarks.compare.times import TIMES_PLOT, Ratio, lead, selection_gain, times_table
+from benchmarks.compare.tables import ByName
+from benchmarks.compare.times import TIMES_PLOT, Ratio, lead, times_table
 
-SECONDS, GOALS = 5.0, {"dense": 3, "sparse": 5}
+SECONDS = 5.0
 PLOT = TIMES_PLOT
 
 
@@ -49,11 +48,3 @@ def _lead(group: ByName) -> Ratio:
 
 def tables(rows: list[Row]) -> list[str]:
     return [times_table(rows, "Best peer ÷ ssmc", _lead)]
-
-
-def verdicts(rows: list[Row]) -> Iterator[Verdict]:
-    for name, group in by_instance(rows, OURS, NO_DEATHS).items():
-        ratio, least = _lead(group), GOALS[name.partition("-")[0]]
-        goal = f"{least} × the best peer's speed to the same energy"
-        yield Verdict(f"Spin glass, {name}", goal, str(ratio), ratio.at_least(least))
-        yield Verdict("Updates to it, without deaths ÷ with", "", str(selection_gain(group)), None)

@@ -9,15 +9,15 @@ import math
 from collections.abc import Iterator
 from statistics import median
 
-from benchmarks.compare.contenders import NO_DEATHS, OURS, Contender, Row, line_up, rows_of
+from benchmarks.compare.contenders import OURS, Contender, Row, line_up, rows_of
 from benchmarks.compare.instances import Instance
 from benchmarks.compare.plots import Plot
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import Verdict, duration, figure, table
+from benchmarks.compare.tables import Summary, duration, figure, table
 
 SEEDS = 5
 BUDGETS = {"s2": 1.0, "s3": 1.0, "HG-3SAT": 5.0, "HG-4SAT": 5.0}
-GOALS = {"s": ("`s2…` and `s3…`", (0.02, 0.003)), "HG": ("`HG-…`", (2.0, 0.3))}
+TITLES = {"s": "`s2…` and `s3…`", "HG": "`HG-…`"}
 
 
 def _per_success(row: Row, cost: str = "seconds") -> float:
@@ -67,27 +67,10 @@ def tables(rows: list[Row]) -> list[str]:
     return [table(header, lines)]
 
 
-def verdicts(rows: list[Row]) -> Iterator[Verdict]:
-    ours, without = ([row for row in rows if row["solver"] == name] for name in (OURS, NO_DEATHS))
-    if not ours or not without:
-        return
-    unsolved = [row["instance"] for row in ours if not row["successes"]]
-    measured = f"{len(ours) - len(unsolved)} of {len(ours)}"
-    measured += f" (not {', '.join(unsolved)})" if 0 < len(unsolved) <= 5 else ""
-    yield Verdict("Every random MaxSAT instance", "its best known value", measured, not unsolved)
-    for prefix, (title, goals) in GOALS.items():
-        pair = [
-            [row for row in side if row["family"].startswith(prefix)] for side in (ours, without)
-        ]
-        if all(pair):
-            seconds = _median(pair[0])
-            for goal in goals:
-                work = f"Median search time on {title}"
-                yield Verdict(work, duration(goal), _time(seconds), seconds <= goal)
-            updates = " and ".join(figure(_median(side, "updates") / 1e6) for side in pair)
-            yield Verdict(
-                f"Median updates on {title}, with deaths and without",
-                "",
-                f"{updates} million",
-                None,
-            )
+def summary(rows: list[Row]) -> Summary:
+    ours = [row for row in rows if row["solver"] == OURS]
+    solved = sum(row["successes"] > 0 for row in ours)
+    yield "Random MaxSAT instances at their best known value", f"{solved} of {len(ours)}"
+    for prefix, title in TITLES.items():
+        if family := [row for row in ours if row["family"].startswith(prefix)]:
+            yield f"Median search time on {title}", _time(_median(family))

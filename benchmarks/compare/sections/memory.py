@@ -11,11 +11,11 @@ from collections.abc import Iterator
 from unittest.mock import patch
 
 from benchmarks.compare.annealers import ANNEALERS
-from benchmarks.compare.contenders import OURS, Row, line_up, rows_of
+from benchmarks.compare.contenders import Row, line_up, rows_of
 from benchmarks.compare.instances import listed, problem_of
 from benchmarks.compare.sections.glasses import glasses
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import Verdict, figure, side_by_side
+from benchmarks.compare.tables import figure, side_by_side
 
 
 def measure(setting: Setting) -> Iterator[Row]:
@@ -33,8 +33,3 @@ def measure(setting: Setting) -> Iterator[Row]:
 
 def tables(rows: list[Row]) -> list[str]:
     return [side_by_side(rows, lambda row: figure(row["peak_bytes"] / 1e9), {})]
-
-
-def verdicts(rows: list[Row]) -> Iterator[Verdict]:
-    if peaks := [row["peak_bytes"] / 1e9 for row in rows if row["solver"] == OURS]:
-        yield Verdict("Peak memory", "under 2 GB", f"{figure(max(peaks))} GB", max(peaks) < 2)

@@ -20,7 +20,7 @@ from benchmarks.compare.contenders import (
 from benchmarks.compare.instances import Instance
 from benchmarks.compare.plots import Plot
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import ByName, Verdict, by_instance, figure, peers_in, side_by_side
+from benchmarks.compare.tables import ByName, Summary, by_instance, figure, peers_in, side_by_side
 
 GRAPHS = ("G22", "G35", "G55", "G70", "G81")
 SECONDS = 10.0
@@ -82,20 +82,10 @@ def tables(rows: list[Row]) -> list[str]:
     return [side_by_side(rows, _cell, more)]
 
 
-def verdicts(rows: list[Row]) -> Iterator[Verdict]:
-    if not (groups := by_instance(rows, OURS, NO_DEATHS)):
-        return
-    work = f"Cut after 10 s on {', '.join(GRAPHS)}"
-    margins = {
-        name: _cut(group[OURS]) - max(map(_cut, peers_in(group)), default=0)
-        for name, group in groups.items()
-    }
-    yield Verdict(work, "above every peer's", _listed(margins), min(margins.values()) > 0)
-    gap = max(_gap(group[OURS]) for group in groups.values())
-    yield Verdict(work, "within 0.5% of the best known", f"at most {gap:.2f}%", gap <= 0.5)
-    gains = {name: _cut(group[OURS]) - _cut(group[NO_DEATHS]) for name, group in groups.items()}
-    yield Verdict("The same, with deaths less without", "", _listed(gains), None)
-
-
-def _listed(differences: dict[str, float]) -> str:
-    return ", ".join(f"{name} {value:+.0f}" for name, value in differences.items())
+def summary(rows: list[Row]) -> Summary:
+    margins = (
+        f"{name} {_cut(group[OURS]) - max(map(_cut, peers_in(group))):+.0f}"
+        for name, group in by_instance(rows, OURS).items()
+        if peers_in(group)
+    )
+    yield "Cut after 10 s, ssmc less the best peer", ", ".join(margins)

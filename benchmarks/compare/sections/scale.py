@@ -18,12 +18,11 @@ from benchmarks.compare.contenders import NO_DEATHS, OURS, Row, row_of
 from benchmarks.compare.instances import Instance, hub_graph, random_formula
 from benchmarks.compare.plots import Plot
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import Verdict, duration, figure, table
+from benchmarks.compare.tables import Summary, duration, figure, table
 from benchmarks.compare.workers import peak_bytes, worker
 
 SIZES = (10**4, 10**5, 10**6)
 SECONDS, PATIENCE = 2.0, 40.0
-COMPILE_GROWTH, STEEPEST = 2.0, 1.15  # what passes for constant, and for linear
 
 PLOT = Plot("seconds a sweep", lambda row: (row["sweep_seconds"], None, False))
 
@@ -84,21 +83,10 @@ def tables(rows: list[Row]) -> list[str]:
     return [table(header, lines)]
 
 
-def verdicts(rows: list[Row]) -> Iterator[Verdict]:
+def summary(rows: list[Row]) -> Summary:
     for family in dict.fromkeys(row["family"] for row in rows):
         ours = [row for row in rows if (row["family"], row["solver"]) == (family, OURS)]
-        if len(ours) < 2:
-            continue
-        work = f"Large {family}"
-        first, peak = ours[-1]["first_seconds"], ours[-1]["peak_bytes"] / 1e9
-        measured = f"{duration(first)}, {figure(peak)} GB at {ours[-1]['size']:,}"
-        yield Verdict(
-            work, "a first answer in 20 s, under 4 GB", measured, first <= 20 and peak < 4
-        )
-        growth = max(row["compile_seconds"] for row in ours) / ours[0]["compile_seconds"]
-        goal = f"compile time independent of size: at most {COMPILE_GROWTH:g} × the smallest's"
-        yield Verdict(work, goal, f"{figure(growth)} ×", growth <= COMPILE_GROWTH)
-        sizes, times = ([row[key] for row in ours] for key in ("size", "sweep_seconds"))
-        exponent = ssmc.stats.fit_scaling(sizes, times).exponent.value
-        goal = f"time a sweep linear in size: exponent at most {STEEPEST}"
-        yield Verdict(work, goal, f"{exponent:.2f}", exponent <= STEEPEST)
+        if len(ours) > 1:
+            sizes, times = ([row[key] for row in ours] for key in ("size", "sweep_seconds"))
+            exponent = ssmc.stats.fit_scaling(sizes, times).exponent.value
+            yield f"A sweep's time as a power of the size, {family}", f"{exponent:.2f}"

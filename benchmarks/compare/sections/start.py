@@ -17,10 +17,9 @@ from statistics import median
 from benchmarks.compare.contenders import NO_DEATHS, OURS, Row, row_of
 from benchmarks.compare.instances import random_formula
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import Verdict, duration, table
+from benchmarks.compare.tables import duration, table
 
 BASELINE = "import jax"
-GOALS = {"cold": 3.0, "warm": 0.5}
 
 
 def _process(arguments: list[str], cache: str) -> Row:
@@ -38,7 +37,7 @@ def measure(setting: Setting) -> Iterator[Row]:
         yield row_of(baseline, BASELINE, _process, ["-c", BASELINE], str(setting.scratch))
         for solver, options in ((OURS, []), (NO_DEATHS, ["--selection", "0"])):
             cache = tempfile.mkdtemp(dir=setting.scratch)
-            for state, formula in zip(GOALS, formulas, strict=True):
+            for state, formula in zip(("cold", "warm"), formulas, strict=True):
                 solve = ["-m", "ssmc_jax", "solve", str(formula.path), "--steps", "100"]
                 arguments = [*solve, "--json", *options]
                 yield row_of(formula._replace(name=state), solver, _process, arguments, cache)
@@ -58,12 +57,3 @@ def tables(rows: list[Row]) -> list[str]:
         for case, seconds in _medians(rows, "seconds").items()
     ]
     return [table(["Process", "Cache", "Time", "Of which reported as compiling"], lines)]
-
-
-def verdicts(rows: list[Row]) -> Iterator[Verdict]:
-    seconds = _medians(rows, "seconds")
-    for state, goal in GOALS.items():
-        if seconds.keys() >= {(OURS, state), (BASELINE, "cold")}:
-            more = seconds[OURS, state] - seconds[BASELINE, "cold"]
-            work, wanted = f"`ssmc solve`, {state}", f"{goal:g} s more than importing JAX"
-            yield Verdict(work, wanted, f"{duration(more)} more", more <= goal)

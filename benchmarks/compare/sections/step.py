@@ -16,11 +16,11 @@ import ssmc_jax as ssmc
 from benchmarks.compare.contenders import OURS, Row, row_of
 from benchmarks.compare.instances import Instance, problem_of
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import Verdict, by_instance, figure, table
+from benchmarks.compare.tables import figure, table
 from benchmarks.compare.workers import worker
 
 FORMULAS = ("s3v110c700-1", "s3v110c1100-1", "s3v70c1000-1", "s3v70c1500-1")
-SCALAR, GOAL = "Numba SSMC", 1.5
+SCALAR = "Numba SSMC"
 WALKERS, RUNS, DRIVE = 16, 512, (0.6, 0.2)
 DURATION = 400.0  # long enough that the rates alone limit Δt
 
@@ -78,11 +78,3 @@ def tables(rows: list[Row]) -> list[str]:
         for row in rows
     ]
     return [table(["Instance", "Half", "Solver", "ns an update", "Mean final energy"], lines)]
-
-
-def verdicts(rows: list[Row]) -> Iterator[Verdict]:
-    if groups := by_instance(rows, OURS, SCALAR).values():
-        speeds = [_nanoseconds(group[SCALAR]) / _nanoseconds(group[OURS]) for group in groups]
-        measured = f"{figure(min(speeds))} to {figure(max(speeds))} ×"
-        goal = f"{GOAL} × the scalar loop's speed"
-        yield Verdict("The paper's step on MAX-3-SAT", goal, measured, min(speeds) >= GOAL)

@@ -11,12 +11,12 @@ from benchmarks.compare.contenders import Row
 from benchmarks.compare.sections import field
 from benchmarks.compare.sections.field import tables as tables
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import Verdict
+from benchmarks.compare.tables import Summary
 
 
 def measure(setting: Setting) -> Iterator[Row]:
     return field.gaps(setting, families.written(setting.scratch, 9 if setting.quick else 1))
 
 
-def verdicts(rows: list[Row]) -> Iterator[Verdict]:
-    return field.shares("Other instances", rows)
+def summary(rows: list[Row]) -> Summary:
+    return field.summary(rows, "Other instances of its families")

@@ -11,7 +11,6 @@ from statistics import geometric_mean
 from benchmarks.compare.annealers import ANNEALERS
 from benchmarks.compare.contenders import (
     ANNEALING,
-    NO_DEATHS,
     OURS,
     TABU,
     Annealer,
@@ -23,7 +22,7 @@ from benchmarks.compare.contenders import (
 from benchmarks.compare.instances import Instance
 from benchmarks.compare.plots import Plot
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import ByName, Verdict, by_instance, figure, side_by_side
+from benchmarks.compare.tables import ByName, Summary, by_instance, figure, side_by_side
 
 
 def rate(row: Row) -> float:
@@ -57,13 +56,9 @@ def tables(rows: list[Row]) -> list[str]:
     return [side_by_side(rows, lambda row: figure(rate(row) / 1e6), lead)]
 
 
-def verdicts(rows: list[Row]) -> Iterator[Verdict]:
-    if groups := by_instance(rows, OURS, NO_DEATHS, ANNEALING).values():
-        leads = [max(_lead(group), 1e-9) for group in groups]
-        mean = geometric_mean(leads)
-        measured = f"{figure(mean)} × (least {figure(min(leads))} ×)"
-        for times in (10, 30):
-            goal = f"{times} × simulated annealing, as a geometric mean"
-            yield Verdict("Updates a second on Gset", goal, measured, mean >= times)
-        ours, others = (sum(rate(group[name]) for group in groups) for name in (OURS, NO_DEATHS))
-        yield Verdict("The same, with deaths ÷ without", "", figure(ours / others), None)
+def summary(rows: list[Row]) -> Summary:
+    groups = by_instance(rows, OURS).values()
+    for other in dict.fromkeys(row["solver"] for row in rows if row["solver"] != OURS):
+        if leads := [max(_lead(group, other), 1e-9) for group in groups if other in group]:
+            found = f"{figure(geometric_mean(leads))} × (least {figure(min(leads))} ×)"
+            yield f"Updates a second on Gset, ssmc ÷ {other}", found
