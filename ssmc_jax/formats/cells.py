@@ -209,6 +209,12 @@ def trimmed(row: list[str]) -> list[str]:
     return row[: len(row) - [*map(bool, row[::-1]), True].index(True)]
 
 
+def titles_among(rows: list[list[str]]) -> int:
+    """How many of the first trimmed rows are a lone text above the data."""
+    is_title = [len(row) == 1 and not is_number(row[0]) for row in rows[:-1]]
+    return [*is_title, False].index(False)
+
+
 def shown(cell: str) -> str:
     return quoted(cell.encode(errors="replace"))
 

@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 
 from ssmc_jax.core.errors import InputError
-from ssmc_jax.formats.cells import Cells, is_number, shown, trimmed, whole_number
+from ssmc_jax.formats.cells import Cells, is_number, shown, titles_among, trimmed, whole_number
 from ssmc_jax.formats.lists import header_columns
 from ssmc_jax.formats.names import EITHER_TABLE, quoted, suffixes
 from ssmc_jax.formats.text import Line, Text
@@ -64,8 +64,7 @@ def _by_header(text: Text, header: Line) -> str:
 
 def _among_cells(cells: Cells, rows: list[list[str]], suffix: str) -> str | None:
     """A list of edges; or None for the formats with a count line or clauses. A table is refused."""
-    while len(rows) > 1 and len(rows[0]) == 1 and not is_number(rows[0][0]):
-        rows = rows[1:]  # a title
+    rows = rows[titles_among(rows) :]
     if not rows or suffix == "sparse":
         return None
     if header_columns(rows):

@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssmc_jax.formats.cells import Cells, Rows, is_number, labels_of, shown, trimmed, whole_number
+from ssmc_jax.formats.cells import (
+    Cells,
+    Rows,
+    is_number,
+    labels_of,
+    shown,
+    titles_among,
+    trimmed,
+    whole_number,
+)
 from ssmc_jax.formats.grids import Grid, Spellings
 from ssmc_jax.formats.triplets import OTHER_READINGS, are_equal, repeats, warn_of_repeats, without
 from ssmc_jax.problems import limits
@@ -77,9 +86,8 @@ def header_columns(rows: list[list[str]]) -> list[int] | None:
 
 def _header(cells: Cells) -> tuple[int, list[int] | None]:
     """The rows to skip, and the columns to take if they are not simply all."""
-    rows, titles = [trimmed(row) for row in cells.first], 0
-    while titles + 1 < len(rows) and len(rows[titles]) == 1 and not is_number(rows[titles][0]):
-        titles += 1
+    rows = [trimmed(row) for row in cells.first]
+    titles = titles_among(rows)
     if not (rows := rows[titles:]):
         return 0, None
     first, rest = rows[0], rows[1:]

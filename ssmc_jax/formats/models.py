@@ -45,7 +45,8 @@ def read_json(reading: Reading, blocks: Iterator[tuple[int, bytes]]) -> Quadrati
         found = json.loads(data.decode("utf-8-sig"))
         if not isinstance(found, dict) or found.get("type") != "BinaryQuadraticModel":
             raise InputError(
-                "this JSON is no model from dimod's BinaryQuadraticModel.to_serializable"
+                "this JSON is no model from dimod's BinaryQuadraticModel.to_serializable; "
+                "save a graph or a data frame as a list of edges"
             )
         variables = len(found["variable_labels"])
         limits.check_size(variables, len(found["quadratic_biases"]))

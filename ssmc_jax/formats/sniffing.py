@@ -2,7 +2,8 @@
 
 import re
 
-from ssmc_jax.formats.names import Reading, suffixes
+from ssmc_jax.formats import foreign
+from ssmc_jax.formats.names import Reading
 from ssmc_jax.formats.text import in_ascii
 
 SEEN_BYTES = 2**16
@@ -21,42 +22,6 @@ _LOST_P = re.compile(
     rb"(?=(?:[ \t,;]+\d+){2,4}[ \t,;]*$)",
     _FLAGS,
 )
-_BY_DIMOD = "dimod.cqm_to_bqm, and save that with to_file"
-_AS_LP = f"write it as LP with its own tools, then use dimod.lp.load and {_BY_DIMOD}"
-# Each with its suffixes, the lines that all must be there, and the way to a model.
-_FOREIGN = [
-    (
-        "an OPB file, of pseudo-Boolean constraints",
-        ("opb", "wbo"),
-        [
-            rb"^\*[ \t]*#variable=|"
-            rb"^[ \t]*(?:min:|\[\d+\])?[ \t]*[-+]?\d+[ \t]+~?x\d+\b[^\n]*;[ \t]*$"
-        ],
-        f"build a dimod.ConstrainedQuadraticModel of it, then use {_BY_DIMOD}",
-    ),
-    (
-        "an MPS file",
-        ("mps", "qps"),
-        [rb"^[ \t]*ROWS[ \t]*$", rb"^[ \t]*[NELG][ \t]+\S+[ \t]*$"],
-        _AS_LP,
-    ),
-    (
-        "a QPLIB file",
-        ("qplib",),
-        [rb"^[ \t]*[LDCQ][CBMIG][NBLDCQ]\b[^\n]*\s+m(?:in|ax)imi[sz]e\b"],
-        _AS_LP,
-    ),
-    (
-        "an LP file",
-        ("lp",),
-        [
-            rb"^[ \t]*m(?:in|ax)(?:imi[sz]e|imum)?\b",
-            rb"^[ \t]*(?:subject[ \t]+to|such[ \t]+that|s\.?t\.?|bounds?|binar(?:y|ies)|end|obj:.*)"
-            rb"[ \t:]*$|^[ \t]*m(?:in|ax)\w*:",
-        ],
-        f"use dimod.lp.load and {_BY_DIMOD}",
-    ),
-]
 
 
 def binary_kind(reading: Reading, first: bytes) -> str | None:
@@ -73,12 +38,7 @@ def text_kind(reading: Reading, block: bytes) -> str | None:
     if _HEADER.search(head) and not re.search(rb"^\s*[\\*]", head):
         return None
     is_ours = (found := _FIRST_DATA.search(head)) is None or found[0][-1:] in b"0123456789hH"
-    for name, endings, lines, way in _FOREIGN:
-        by_name = suffixes(reading.name)[0] in endings and not is_ours
-        if by_name or all(re.search(line, head, _FLAGS) for line in lines):
-            reading.refuse(
-                None, f"this is {name}, which is not read. Constraints need penalties: {way}"
-            )
+    foreign.refuse_if_known(reading, head, trust_suffix=not is_ours)
     if not (vartype := _VARTYPE.search(head, 0, found.start() if found else len(head))):
         return None
     if vartype[1].upper() not in (b"SPIN", b"BINARY"):

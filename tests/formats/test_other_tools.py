@@ -257,6 +257,19 @@ def test_refusals(parse, content, format, message):
         parse(content, format)
 
 
+@pytest.mark.parametrize(
+    "kind", ["graphml", "gexf", "gml", "pajek", "graph6", "sparse6", "multiline_adjlist", "adjlist"]
+)
+@pytest.mark.parametrize("graph", [nx.karate_club_graph(), nx.cycle_graph(5)], ids=len)
+def test_another_graph_format_is_refused_with_a_way_that_works(tmp_path, kind, graph):
+    getattr(nx, f"write_{kind}")(graph, path := tmp_path / "graph")
+    for format in (None, "edges"):
+        with pytest.raises(ssmc.InputError, match=f"networkx.read_{kind},.*write_edgelist"):
+            ssmc.read(path, format)
+    nx.write_edgelist(getattr(nx, f"read_{kind}")(path), path)
+    assert len(ssmc.read(path).pairs.first) == len(graph.edges)
+
+
 def test_a_compressed_array_is_judged_before_it_is_unpacked(parse, monkeypatch):
     content = saved(np.savez_compressed, np.zeros((2100, 2100)))
     monkeypatch.setattr(np, "load", None)
