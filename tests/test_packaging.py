@@ -71,4 +71,4 @@ def test_every_public_name_loads_without_extras(installed):
 def test_a_missing_extra_names_its_install_command(installed):
     ran = installed("python", "-c", "from ssmc_jax import SSMCSampler")
     assert "MissingExtraError" in ran.stderr
-    assert 'pip install ".[dimod]"' in ran.stderr
+    assert 'pip install dimod, or pip install ".[dimod]"' in ran.stderr
