@@ -18,11 +18,11 @@ class Instances(Pytree):
     flip_rate: Numbers | None = None  # in place of the space's own
 
     @staticmethod
-    def of(given: Any, flip_rate: float | None = None) -> "Instances":
+    def of(given: Any) -> "Instances":
         """From a space, a problem, or a function of a key that gives either."""
         if callable(given) and not isinstance(given, Space):
-            return Instances(None, given, flip_rate)
-        return Instances(_as_space(given), None, flip_rate)
+            return Instances(None, given)
+        return Instances(_as_space(given), None)
 
     @property
     def constant(self) -> float:

@@ -19,7 +19,7 @@ from benchmarks.compare.contenders import (
 )
 from benchmarks.compare.instances import Instance, spin_glass
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import ByName
+from benchmarks.compare.tables import ByName, peers_in
 from benchmarks.compare.times import TIMES_PLOT, Ratio, lead, times_table
 
 SECONDS = 5.0
@@ -43,7 +43,7 @@ def measure(setting: Setting) -> Iterator[Row]:
 
 
 def _lead(group: ByName) -> Ratio:
-    return lead(group[OURS], [row for name, row in group.items() if name in ANNEALERS])
+    return lead(group[OURS], peers_in(group))
 
 
 def tables(rows: list[Row]) -> list[str]:
