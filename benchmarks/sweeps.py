@@ -1,9 +1,9 @@
-"""The sweep on one core: against an earlier release, D-Wave's simulated annealing and THRML.
+"""The sweep on one core: alone, and against D-Wave's simulated annealing and THRML.
 
-    python benchmarks/sweeps.py DATA EARLIER [SECTION...]
+    python benchmarks/sweeps.py DATA [SECTION...]
 
-EARLIER is a checkout of release 1390187, and the field suite lies beside DATA. Each side is
-measured in a fresh process, in turn and twice, and keeps its better figure. Compiling is apart.
+Each side is measured in a fresh process, in turn and twice, and keeps its better figure. Compiling
+is apart.
 """
 
 import json
@@ -14,7 +14,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from statistics import geometric_mean, median
+from statistics import median
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ import ssmc_jax as ssmc
 from ssmc_jax.kernels import Sweep
 from ssmc_jax.schedules import thermal
 
-ROUNDS, SOLVE_SECONDS, GLASS_BETAS = 2, 2.0, (1e-8, 2e-6)
+ROUNDS, GLASS_BETAS = 2, (1e-8, 2e-6)
 Figures = dict[str, tuple[float, float]]  # updates a second, and seconds of compiling
 
 
@@ -62,10 +62,10 @@ def simulated(space, schedule, walkers: int, kernel: Sweep) -> tuple[float, floa
     return timed(run, space.variables * walkers * int(schedule.duration) * kernel.sweeps)
 
 
-def price(data: Path) -> Figures:
+def graphs(data: Path) -> Figures:
     """256 bit-sliced walkers, for 10 steps of 100 sweeps."""
-    graphs = {name: ssmc.read(data / "gset" / name) for name in ("G1", "G11", "G22")}
-    spaces = {name: ssmc.space_of(graph, bit_sliced=True) for name, graph in graphs.items()}
+    cuts = {name: ssmc.read(data / "gset" / name) for name in ("G1", "G11", "G22")}
+    spaces = {name: ssmc.space_of(cut, bit_sliced=True) for name, cut in cuts.items()}
     schedule, kernel = thermal([0.3, 2], 10), Sweep(sweeps=100)
     return {name: simulated(space, schedule, 256, kernel) for name, space in spaces.items()}
 
@@ -120,59 +120,23 @@ def block_gibbs(data: Path) -> Figures:
     return {name: rate(couplings) for name, couplings in SQUARES.items()}
 
 
-def solved(paths: list[Path]) -> Figures:
-    def rate(path: Path) -> tuple[float, float]:
-        found = ssmc.solve(ssmc.read(path), method="sweep", time_limit=SOLVE_SECONDS, threads=1)
-        return found.updates / found.seconds.search, found.seconds.compile
-
-    return {path.name.split(".")[0]: rate(path) for path in paths}
+# Ours, and then its peer.
+SECTIONS = {"gset": (graphs,), "glass": (glass, annealing), "heat-bath": (heat_bath, block_gibbs)}
 
 
-def cuts(data: Path) -> Figures:
-    return solved([data / "gset" / name for name in ("G1", "G11", "G22", "G55")])
-
-
-def clauses(data: Path) -> Figures:
-    return solved(
-        [
-            x
-            for kind in ("cover", "circuit")
-            for x in sorted((data.parent / "field" / kind).iterdir())
-        ]
-    )
-
-
-# The two sides, where None is the earlier release's own; and the least ratios that are wanted.
-SECTIONS = {
-    "price": (price, None, 0.4),
-    "glass": (glass, annealing, 20),
-    "heat-bath": (heat_bath, block_gibbs, "25 and 10"),
-    "cuts": (cuts, None, 1.5),
-    "clauses": (clauses, None, "10 as a geometric mean"),
-}
-
-
-def apart(job: Callable, data: Path, checkout: str | None) -> Figures:
-    setting = os.environ | ({"PYTHONPATH": checkout} if checkout else {})
+def apart(job: Callable, data: Path) -> Figures:
     command = [sys.executable, __file__, "--job", job.__name__, str(data)]
-    return json.loads(subprocess.check_output(command, env=setting))
+    return json.loads(subprocess.check_output(command))
 
 
-def compared(name: str, data: Path, earlier: str) -> Iterator[str]:
-    ours, peer, wanted = SECTIONS[name]
-    sides = (ours, None), (peer or ours, None if peer else earlier)
-    rounds = [[apart(job, data, checkout) for job, checkout in sides] for _ in range(ROUNDS)]
-    best = [
-        {case: max(x[case] for x in side) for case in side[0]} for side in zip(*rounds, strict=True)
-    ]
-    ratios = {case: best[0][case][0] / best[1][case][0] for case in best[0]}
-    yield f"{name}, against {peer.__name__ if peer else 'the earlier release'}; wanted: {wanted}"
-    for case, ratio in ratios.items():
-        cells = (
-            f"{side[case][0] / 1e6:,.0f} million a second ({side[case][1]:.1f} s)" for side in best
-        )
-        yield f"  {case}: {ratio:.2f} = {' ÷ '.join(cells)}"
-    yield f"  geometric mean: {geometric_mean(ratios.values()):.2f}"
+def compared(name: str, data: Path) -> Iterator[str]:
+    rounds = [[apart(job, data) for job in SECTIONS[name]] for _ in range(ROUNDS)]
+    yield " ÷ ".join(job.__name__ for job in SECTIONS[name])
+    for case in rounds[0][0]:
+        best = [max(figures[case] for figures in side) for side in zip(*rounds, strict=True)]
+        cells = (f"{rate / 1e6:,.0f} million a second ({seconds:.1f} s)" for rate, seconds in best)
+        ratio = f" = {best[0][0] / best[1][0]:.1f}" if best[1:] else ""
+        yield f"  {case}: {' ÷ '.join(cells)}{ratio}"
 
 
 def effective_walkers() -> Iterator[str]:
@@ -215,12 +179,12 @@ def loops() -> Iterator[str]:
         )
 
 
-def main(data: str, earlier: str, *wanted: str) -> None:
+def main(data: str, *wanted: str) -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     alone = {"independence": effective_walkers, "loops": loops}
     for name in wanted or (*alone, *SECTIONS):
-        for line in alone[name]() if name in alone else compared(name, Path(data), earlier):
+        for line in alone[name]() if name in alone else compared(name, Path(data)):
             print(line, flush=True)
 
 
