@@ -50,6 +50,12 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     assert names["ssmc"] is ssmc
 
 
+def test_the_schedule_file_loads(tmp_path):
+    (example,) = examples(ROOT / "docs/tuning.md", "json")
+    (path := tmp_path / "schedule.json").write_text(example)
+    assert ssmc.schedules.load(path).beta(100.0) == pytest.approx(9)
+
+
 @pytest.mark.parametrize("page", [x for x in PAGES if commands(x)], ids=lambda x: x.stem)
 @pytest.mark.thorough
 def test_commands_run(page, tmp_path):
