@@ -57,7 +57,7 @@ def parse() -> argparse.Namespace:
         "last, and {seed} a seed",
     )
     add("--half", choices=("tuning", "held-out", "all"), default="all")
-    add("--scale", type=float, default=1.0, help="multiplies budgets; 1 takes about 40 minutes")
+    add("--scale", type=float, default=1.0, help="multiplies budgets; 1 takes about 30 minutes")
     add("--quick", action="store_true", help="a few small instances, to see that it all runs")
     options = parser.parse_args()
     if not (options.data / "index.csv").is_file():

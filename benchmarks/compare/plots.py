@@ -1,13 +1,15 @@
 """One kind of plot: a mark for each solver on each instance."""
 
 from collections.abc import Callable
+from itertools import chain, cycle
 from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.compare.contenders import RESERVED_NAMES, Row
 
-_COLOURS = ["#0072B2", "#56B4E9", "#D55E00", "#CC79A7", "#E69F00", "#009E73", "#000000", "#777777"]
-_MARKERS = "osDPXvph"
+_COLOURS = ["#0072B2", "#56B4E9", "#D55E00", "#CC79A7", "#E69F00", "#009E73"]
+_COLOURS += ["#000000", "#777777", "#8C510A"]  # for commands, in turn
+_MARKERS = "osDPXvph*"
 
 
 class Plot(NamedTuple):
@@ -24,11 +26,13 @@ def draw(plot: Plot, rows: list[Row], path: Path) -> None:
 
     places = list(dict.fromkeys(row[plot.group] for row in rows))
     solvers = list(dict.fromkeys(row["solver"] for row in rows))
-    styles = list(dict.fromkeys([*RESERVED_NAMES, *solvers]))
+    own = range(len(RESERVED_NAMES))
+    in_turn = chain(own, cycle(range(len(own), len(_COLOURS))))
+    styles = dict(zip(dict.fromkeys([*RESERVED_NAMES, *solvers]), in_turn, strict=False))
     figure = Figure(figsize=(7.5, 3.2), layout="constrained")
     axes, bounded = figure.subplots(), False
     for rank, solver in enumerate(solvers):
-        style = styles.index(solver) % len(_COLOURS)
+        style = styles[solver]
         marks = {"color": _COLOURS[style], "linestyle": "", "markersize": 4.5}
         axes.plot([], [], marker=_MARKERS[style], label=solver, **marks)
         for row in rows:

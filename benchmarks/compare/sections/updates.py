@@ -22,7 +22,7 @@ from benchmarks.compare.contenders import (
 from benchmarks.compare.instances import Instance
 from benchmarks.compare.plots import Plot
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import ByName, Summary, by_instance, figure, side_by_side
+from benchmarks.compare.tables import ByName, Summary, by_instance, figure, peers_in, side_by_side
 
 
 def rate(row: Row) -> float:
@@ -58,7 +58,7 @@ def tables(rows: list[Row]) -> list[str]:
 
 def summary(rows: list[Row]) -> Summary:
     groups = by_instance(rows, OURS).values()
-    for other in dict.fromkeys(row["solver"] for row in rows if row["solver"] != OURS):
+    for other in dict.fromkeys(row["solver"] for group in groups for row in peers_in(group)):
         if leads := [max(_lead(group, other), 1e-9) for group in groups if other in group]:
             found = f"{figure(geometric_mean(leads))} × (least {figure(min(leads))} ×)"
             yield f"Updates a second on Gset, ssmc ÷ {other}", found
