@@ -11,6 +11,9 @@ TPU_SETTINGS = JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5lit
 OFFLINE = $(shell for how in -n -rn; do unshare $$how true 2>/dev/null && echo unshare $$how && break; done)
 ACCELERATED_JAX ?= 0.10.2
 
+# Bytecode is made at first import. Without it, each process of the tests would parse JAX anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo notebooks test test-quick test-thorough test-jax-versions test-accelerators test-gpu test-tpu clean
 
 demo: .venv-demo/installed

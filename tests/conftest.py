@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import Counter
 from importlib.metadata import version
@@ -17,6 +18,7 @@ os.environ.setdefault(
 # Users who ask for these must get no error from inside the package. Child processes inherit them.
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
+gc.set_threshold(200_000, 50, 100)  # tracing makes many objects, and JAX's caches keep them
 
 settings.register_profile(
     "quick",

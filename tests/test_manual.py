@@ -38,7 +38,6 @@ def commands(page):
 
 
 @pytest.mark.parametrize("page", [x for x in PAGES if examples(x, "python")], ids=lambda x: x.stem)
-@pytest.mark.thorough(every=100)
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(jax.distributed, "initialize", lambda: None)  # there is no cluster
@@ -57,7 +56,6 @@ def test_the_schedule_file_loads(tmp_path):
 
 
 @pytest.mark.parametrize("page", [x for x in PAGES if commands(x)], ids=lambda x: x.stem)
-@pytest.mark.thorough
 def test_commands_run(page, tmp_path):
     for name in ("problem.wcnf", "problem.wcnf.xz", "a.cnf", "b.cnf", "c.cnf", "d.cnf"):
         ssmc.write(random_maxsat(0, 30, 200), tmp_path / name)
