@@ -1,12 +1,15 @@
 import os
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
 import pytest
 
+import ssmc_jax as ssmc
 from ssmc_jax.solver.engine import cache
+from tests.instances import random_maxsat
 
 
 @pytest.fixture
@@ -32,6 +35,31 @@ def run(monkeypatch, tmp_path):
 
 def test_a_program_is_compiled_once_for_each_shape(run):
     assert [run(), run(), run(4)] == [True, False, True]
+
+
+def test_a_search_that_ended_while_it_waited_compiles_nothing(monkeypatch):
+    stop, load, waiting, compiled = threading.Event(), cache.Program.load, [], []
+
+    def stopping(program, halt):
+        waiting.append(threading.current_thread())
+        stop.set()
+        load(program, halt)
+
+    monkeypatch.setattr(cache, "_loaded", {})
+    monkeypatch.setattr(cache.Program, "load", stopping)
+    monkeypatch.setattr(cache.Program, "_stored_or_new", lambda _, path: compiled.append(path))
+    with cache._compiling:
+        ssmc.solve(random_maxsat(0, 40, 400), stop=stop)
+    waiting[0].join()
+    assert not compiled
+
+
+def test_a_loaded_program_does_not_wait_for_another(monkeypatch):
+    example = (np.ones(3, "f"),)
+    cache.Program(abs, example, False).load()
+    monkeypatch.setattr(cache, "_compiling", None)
+    (program := cache.Program(abs, example, False)).load()
+    assert program(-example[0])[0].sum() == 3
 
 
 def test_a_damaged_program_is_replaced(run, tmp_path):

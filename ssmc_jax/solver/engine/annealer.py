@@ -93,9 +93,9 @@ class Annealer:
     def is_loaded(self) -> bool:
         return all(prepared.program.is_loaded for prepared in self._prepared)
 
-    def load(self) -> None:
+    def load(self, halt: threading.Event | None = None) -> None:
         for prepared in self._prepared:
-            prepared.program.load()
+            prepared.program.load(halt)
         if prepared.ahead:
             self._require_room(bytes_needed(prepared.program.compiled))
 

@@ -12,6 +12,7 @@ import platform
 import re
 import threading
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -48,10 +49,14 @@ class Program:
     def is_loaded(self) -> bool:
         return self._key in _loaded
 
-    def load(self) -> None:
-        with _compiling, jax.enable_x64(self._double), traced_for(self._device):
-            if not self.is_loaded:
-                _loaded[self._key] = self._stored_or_new(_path(self._key))
+    def load(self, halt: threading.Event | None = None) -> None:
+        """One compiles at a time, so a search that ended while it waited gives up its turn."""
+        if not self.is_loaded:
+            with _compiling, jax.enable_x64(self._double), traced_for(self._device):
+                if halt is not None and halt.is_set():
+                    raise CancelledError
+                if not self.is_loaded:
+                    _loaded[self._key] = self._stored_or_new(_path(self._key))
         self.compiled, self._leaves = _loaded[self._key], []
 
     def __call__(self, *leaves: Any) -> list[Any]:

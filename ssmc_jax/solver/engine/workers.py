@@ -79,7 +79,7 @@ class Workers:
         parts = self._terms, self._options, self._descend, self._device
         self._annealer = self._annealer or Annealer(*parts)
         with self._stopwatch.paused():
-            self._annealer.load()
+            self._annealer.load(self._halt)
         return self._annealer
 
     def _arrivals(self) -> Iterator[_Event | None]:
@@ -161,7 +161,7 @@ class Workers:
                 try:
                     searcher = annealer.with_method(method)
                     with self._loading, self._stopwatch.paused():
-                        searcher.load()
+                        searcher.load(self._halt)
                     self._searcher = searcher
                 except MemoryError:
                     self._agenda.search = None
