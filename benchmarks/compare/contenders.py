@@ -71,7 +71,6 @@ class Contender:
             "attempt_seconds": each,
             "at_once": 1,
             "rate": sum(trial["updates"] for trial in trials) / spent,
-            "first": trials[0],
         }
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from benchmarks.compare.contenders import NO_DEATHS, OURS, TABU, Row, time_to_solution
 from benchmarks.compare.plots import Plot
-from benchmarks.compare.tables import ByName, duration, figure, side_by_side
+from benchmarks.compare.tables import ByName, duration, figure, peers_in, side_by_side
 
 
 class Ratio(NamedTuple):
@@ -37,6 +37,10 @@ def lead(ours: Row, others: list[Row]) -> Ratio:
     return Ratio(seconds(best) / seconds(ours), relation)
 
 
+def lead_over_peers(group: ByName) -> Ratio:
+    return lead(group[OURS], peers_in(group))
+
+
 def selection_gain(group: ByName) -> Ratio:
     """Updates to solution without deaths, over those with them."""
     ours, without = group[OURS], group[NO_DEATHS]
@@ -56,8 +60,8 @@ def mean_of(ratios: list[Ratio]) -> Ratio:
     return Ratio(geometric_mean(ratio.value for ratio in known), relation)
 
 
-def times_table(rows: list[Row], title: str, compare) -> str:
-    more = {title: compare, "Updates needed, no deaths ÷ ssmc": selection_gain}
+def times_table(rows: list[Row]) -> str:
+    more = {"Best peer ÷ ssmc": lead_over_peers, "Updates needed, no deaths ÷ ssmc": selection_gain}
     return side_by_side(rows, _cell, more)
 
 

@@ -13,8 +13,14 @@ from benchmarks.compare.annealers import ANNEALERS
 from benchmarks.compare.contenders import NO_DEATHS, OURS, Row, line_up, rows_of
 from benchmarks.compare.instances import problem_of
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import ByName, Summary, by_instance, peers_in
-from benchmarks.compare.times import TIMES_PLOT, Ratio, lead, mean_of, selection_gain, times_table
+from benchmarks.compare.tables import Summary, by_instance
+from benchmarks.compare.times import (
+    TIMES_PLOT,
+    lead_over_peers,
+    mean_of,
+    selection_gain,
+    times_table,
+)
 
 SECONDS = 4.0
 MOST_VERTICES = 3000
@@ -32,17 +38,13 @@ def measure(setting: Setting) -> Iterator[Row]:
         yield from rows_of(contenders, graphs, lambda each, graph: each.time_to(graph, seconds))
 
 
-def _lead(group: ByName) -> Ratio:
-    return lead(group[OURS], peers_in(group))
-
-
 def tables(rows: list[Row]) -> list[str]:
-    return [times_table(rows, "Best peer ÷ ssmc", _lead)]
+    return [times_table(rows)]
 
 
 def summary(rows: list[Row]) -> Summary:
     groups = by_instance(rows, OURS, NO_DEATHS).values()
-    leads = [ratio for group in groups if (ratio := _lead(group)).relation != "?"]
+    leads = [ratio for group in groups if (ratio := lead_over_peers(group)).relation != "?"]
     gains = [gain for group in groups if not (gain := selection_gain(group)).relation]
     for what, ratios in (
         ("Time to the best known cut, best peer ÷ ssmc", leads),

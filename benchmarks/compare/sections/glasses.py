@@ -11,7 +11,6 @@ from contextlib import closing
 from benchmarks.compare.annealers import ANNEALERS
 from benchmarks.compare.contenders import (
     ANNEALING,
-    OURS,
     Annealer,
     Row,
     line_up,
@@ -19,8 +18,7 @@ from benchmarks.compare.contenders import (
 )
 from benchmarks.compare.instances import Instance, spin_glass
 from benchmarks.compare.setting import Setting
-from benchmarks.compare.tables import ByName, peers_in
-from benchmarks.compare.times import TIMES_PLOT, Ratio, lead, times_table
+from benchmarks.compare.times import TIMES_PLOT, times_table
 
 SECONDS = 5.0
 PLOT = TIMES_PLOT
@@ -42,9 +40,5 @@ def measure(setting: Setting) -> Iterator[Row]:
         yield from rows_of(contenders, instances, lambda each, glass: each.time_to(glass, seconds))
 
 
-def _lead(group: ByName) -> Ratio:
-    return lead(group[OURS], peers_in(group))
-
-
 def tables(rows: list[Row]) -> list[str]:
-    return [times_table(rows, "Best peer ÷ ssmc", _lead)]
+    return [times_table(rows)]

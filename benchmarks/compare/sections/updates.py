@@ -59,6 +59,6 @@ def tables(rows: list[Row]) -> list[str]:
 def summary(rows: list[Row]) -> Summary:
     groups = by_instance(rows, OURS).values()
     for other in dict.fromkeys(row["solver"] for group in groups for row in peers_in(group)):
-        if leads := [max(_lead(group, other), 1e-9) for group in groups if other in group]:
-            found = f"{figure(geometric_mean(leads))} × (least {figure(min(leads))} ×)"
-            yield f"Updates a second on Gset, ssmc ÷ {other}", found
+        leads = [max(_lead(group, other), 1e-9) for group in groups if other in group]
+        found = f"{figure(geometric_mean(leads))} × (least {figure(min(leads))} ×)"
+        yield f"Updates a second on Gset, ssmc ÷ {other}", found
